@@ -1,0 +1,1 @@
+"""Bayesian inference for stochastic reaction networks and other state-space models."""

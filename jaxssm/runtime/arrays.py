@@ -1,0 +1,60 @@
+"""Small helpers for arrays and trees of arrays."""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# JAX's and NumPy's arrays and plain numbers mix freely here, which no useful static type covers.
+Array: TypeAlias = Any
+Tree: TypeAlias = Any
+
+
+def float_type() -> np.dtype:
+    """float32, or float64 where the user has enabled it."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_float(value: Array) -> Array:
+    return jnp.asarray(value).astype(float_type())
+
+
+def is_traced(tree: Tree = None) -> bool:
+    """Whether the call is inside a user's `jit`, `vmap` or `grad`."""
+    # Under `jit` even an array made from constants is a tracer.
+    leaves = [*jax.tree.leaves(tree), jax.device_put(np.float32(0))]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """A sum without a leading `0 +`, which XLA would have to keep for floats."""
+    terms = list(terms)
+    return functools.reduce(operator.add, terms) if terms else 0
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
+    """`where` over trees, with the mask on the leading axes of every leaf."""
+
+    def where(a: Array, b: Array) -> Array:
+        library = np if isinstance(mask, np.ndarray) else jnp
+        return library.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b)
+
+    return jax.tree.map(where, chosen, other)
+
+
+def repeat(tree: Tree, count: int) -> Tree:
+    """Give every leaf a new leading axis."""
+
+    def spread(leaf: Array) -> Array:
+        library = jnp if isinstance(leaf, jax.Array) else np
+        return library.broadcast_to(leaf, (count, *np.shape(leaf)))
+
+    return jax.tree.map(spread, tree)

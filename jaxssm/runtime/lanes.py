@@ -1,0 +1,66 @@
+"""A loop over many lanes that finish at different times."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxssm.runtime.arrays import Array, Tree
+
+_NARROWING = 4
+_NARROWEST = 96
+_MOST_WIDTHS = 3
+# Every width compiles a few kernels per array, which a large network cannot afford.
+_MOST_ARRAYS = 48
+
+
+def run_lanes(
+    step: Callable[[Array, Tree, Tree], Tree],
+    running: Callable[[Tree], Array],
+    carry: Tree,
+    fixed: Tree,
+    first: Array,
+    last: Array,
+) -> Tree:
+    """Repeat `carry = step(counter, carry, fixed)` from `first`, until `last` or no lane runs.
+
+    Every array in `carry` and `fixed` has one entry per lane, and `step` must leave finished
+    lanes as they are. On a CPU, once most lanes have finished, the others are gathered into a
+    narrower loop. That changes the speed and never the result.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    # On an accelerator each test for the end costs a round trip to the host.
+    burst_length = 2 if on_cpu else 32
+    narrowable = on_cpu and len(jax.tree.leaves((carry, fixed))) <= _MOST_ARRAYS
+
+    def run(counter: Array, carry: Tree, fixed: Tree, widths_left: int) -> Tree:
+        width = len(jax.tree.leaves(carry)[0])
+        narrower = width // _NARROWING
+        if widths_left == 1 or narrower < _NARROWEST:
+            narrower = 0
+
+        def crowded(loop: tuple[Array, Tree]) -> Array:
+            return (loop[0] < last) & (jnp.sum(running(loop[1]), dtype=jnp.int32) > narrower)
+
+        def burst(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            # Short bursts at first suit intervals with few events, longer ones the rest.
+            length = burst_length + jnp.minimum(loop[0] // 8, 6)
+            end = loop[0] + jnp.minimum(length, last - loop[0])
+            return end, lax.fori_loop(loop[0], end, lambda i, c: step(i, c, fixed), loop[1])
+
+        counter, carry = lax.while_loop(crowded, burst, (counter, carry))
+        if not narrower:
+            return carry
+        mask = running(carry)
+        slots = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, narrower)
+        lanes = jnp.arange(width, dtype=jnp.int32)
+        # Spare slots repeat lane 0, which is harmless: both copies take the same steps.
+        kept = jnp.zeros(narrower, jnp.int32).at[slots].set(lanes, mode="drop")
+        few = jax.tree.map(lambda a: a.at[kept].get(mode="promise_in_bounds"), (carry, fixed))
+        finished = run(counter, *few, widths_left - 1)
+        return jax.tree.map(
+            lambda a, b: a.at[kept].set(b, mode="promise_in_bounds"), carry, finished
+        )
+
+    return run(jnp.asarray(first, jnp.int32), carry, fixed, _MOST_WIDTHS if narrowable else 1)

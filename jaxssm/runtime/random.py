@@ -1,0 +1,135 @@
+"""Counter-based random numbers: Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw 2011).
+
+A number is addressed by (lane, interval, counter), so no layout of the work can change it.
+"""
+
+import zlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+
+from jaxssm.runtime.arrays import Array, float_type
+from jaxssm.runtime.errors import ModelError
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Array, Array]:
+    """In plain array operations, so that XLA fuses it with its users and NumPy can run it too."""
+    schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
+    word0, word1 = word0 + key0, word1 + key1
+    for injection in range(1, 6):
+        for bits in _ROTATIONS[:4] if injection % 2 else _ROTATIONS[4:]:
+            word0 = word0 + word1
+            word1 = (word1 << np.uint32(bits) | word1 >> np.uint32(32 - bits)) ^ word0
+        word0 = word0 + schedule[injection % 3]
+        word1 = word1 + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return word0, word1
+
+
+# Traced once per shape instead of once per use.
+_traced_threefry = jax.jit(threefry, inline=True)
+
+
+def to_uniform(bits: Array) -> Array:
+    """Strictly inside (0, 1). In float32 a 24th bit would round the largest value up to 1."""
+    if float_type() == np.float64:
+        return (bits.astype(np.float64) + 0.5) * 2.0**-32
+    return ((bits >> np.uint32(9)).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23
+
+
+def _label_word(label: str) -> np.uint32:
+    # The top bit keeps labels apart from counters, which stay below 2^31.
+    return np.uint32(zlib.crc32(label.encode()) | 1 << 31)
+
+
+def _word(value: Array) -> Array:
+    return jnp.asarray(value).astype(np.uint32)
+
+
+class Stream(NamedTuple):
+    """The random numbers of an array of lanes during one interval."""
+
+    key0: Array
+    key1: Array
+    interval: Array
+
+    @classmethod
+    def for_particles(cls, keys: Array, particles: int) -> "Stream":
+        """Lanes of shape (runs, particles), from one key per run."""
+        lane = jnp.arange(particles, dtype=np.uint32)
+        return cls(*_traced_threefry(keys[:, :1], keys[:, 1:], lane, _word(0)), _word(0))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.key0.shape)
+
+    def at(self, interval: Array) -> "Stream":
+        return Stream(self.key0, self.key1, _word(interval))
+
+    def lanes(self, index: Any) -> "Stream":
+        return Stream(self.key0[index], self.key1[index], self.interval)
+
+    def flat(self) -> "Stream":
+        return Stream(self.key0.ravel(), self.key1.ravel(), self.interval)
+
+    def bits(self, counter: Array) -> tuple[Array, Array]:
+        word = _label_word(counter) if isinstance(counter, str) else counter
+        return _traced_threefry(self.key0, self.key1, _word(word), self.interval)
+
+    def branch(self, counter: Array) -> "Stream":
+        """An independent stream, for a purpose named by a label or a number."""
+        return Stream(*self.bits(counter), _word(0))
+
+    def uniforms(self, counter: Array = 0) -> tuple[Array, Array]:
+        first, second = self.bits(counter)
+        return to_uniform(first), to_uniform(second)
+
+    def normal(self, counter: Array = 0) -> Array:
+        return ndtri(self.uniforms(counter)[0])
+
+    def jax_keys(self, counter: Array = 0) -> Array:
+        """One JAX key per lane, for users' own simulators."""
+        words = jnp.stack(self.bits(counter), axis=-1)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+class Seed(NamedTuple):
+    """A user's key as two words. It stays on the host unless it was traced."""
+
+    words: Array
+
+    @classmethod
+    def of(cls, key: Any) -> "Seed":
+        if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**64:
+            return cls(np.array(divmod(int(key), 2**32), np.uint32))
+        if isinstance(key, jax.Array | np.ndarray):
+            if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+                words = jax.random.key_data(key)
+                key = words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
+            elif jnp.issubdtype(key.dtype, np.integer) and key.shape == ():
+                key = jnp.stack([_word(0), _word(key)])
+            if key.dtype == np.uint32 and key.shape == (2,):
+                return cls(key if isinstance(key, jax.core.Tracer) else np.asarray(key))
+        raise ModelError(
+            f"The first argument, key, must be a seed such as 0 or one JAX key, not {key!r:.60}."
+        )
+
+    def child(self, label: str, number: int = 0) -> "Seed":
+        return Seed(self._derive(_label_word(label), np.array([number], np.uint32))[0])
+
+    def keys(self, count: int) -> Array:
+        """One key per run, of shape (count, 2). The first keys do not depend on `count`."""
+        return self._derive(np.uint32(0), np.arange(count, dtype=np.uint32))
+
+    def generator(self) -> np.random.Generator:
+        """For the samplers' own choices, which are made on the host."""
+        return np.random.Generator(np.random.Philox(np.asarray(self.words).tolist()))
+
+    def _derive(self, label: np.uint32, numbers: np.ndarray) -> Array:
+        library = np if isinstance(self.words, np.ndarray) else jnp
+        return library.stack(threefry(self.words[:1], self.words[1:], label, numbers), axis=-1)
