@@ -1,0 +1,1 @@
+"""Observed time series and their readers."""
