@@ -1,0 +1,1 @@
+"""Samplers over parameters, one per file."""

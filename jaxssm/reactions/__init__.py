@@ -1,0 +1,1 @@
+"""Expressions, the reaction text and the network that it describes."""

@@ -1,0 +1,64 @@
+"""Events: changes of counts or parameters at a time, or when a condition becomes true."""
+
+from dataclasses import dataclass
+
+from jaxssm.reactions.expressions import (
+    COMPARISONS,
+    TIME,
+    Call,
+    Expression,
+    Name,
+    Number,
+    call,
+    names,
+)
+from jaxssm.reactions.linear import linear_form
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """A condition whose comparisons with `t` have become the names `passed(i)`.
+
+    `passed(i)` is true from `times[i]` on, so a simulator knows when to stop and look.
+    """
+
+    condition: Expression
+    times: tuple[Expression, ...]
+
+    @classmethod
+    def of(cls, condition: Expression) -> "Trigger | None":
+        """None if `t` appears in any way other than compared with a value."""
+        times: list[Expression] = []
+
+        def rewrite(part: Expression) -> Expression:
+            if not isinstance(part, Call) or TIME not in names(part):
+                return part
+            if part.function not in COMPARISONS:
+                return call(part.function, *map(rewrite, part.args))
+            left, right = part.args
+            form = linear_form(call("+", left, call("neg", right)), {TIME})
+            slope = form.coefficients[TIME] if form else None
+            if not form or not isinstance(slope, Number) or not slope.value:
+                return call(part.function, *map(rewrite, part.args))
+            times.append(call("/", form.constant, Number(-slope.value)))
+            flag = Name(passed(len(times) - 1))
+            rising = part.function.startswith(">") == (slope.value > 0)
+            if part.function == "==" or (rising and part.function != "!="):
+                return flag
+            return call("not", flag)
+
+        rewritten = rewrite(condition)
+        return None if TIME in names(rewritten) else cls(rewritten, tuple(times))
+
+
+def passed(index: int) -> str:
+    return f"passed {index}"
+
+
+@dataclass(frozen=True)
+class NetworkEvent:
+    when: Expression
+    trigger: Trigger
+    assignments: tuple[tuple[str, Expression], ...]
+    # Whether a condition that already holds at t0 fires the event there.
+    at_start: bool

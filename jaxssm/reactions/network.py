@@ -1,0 +1,104 @@
+"""A reaction network: stoichiometry and hazards."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import jax.numpy as jnp
+
+from jaxssm.reactions.events import NetworkEvent
+from jaxssm.reactions.expressions import TIME, Expression, evaluate, names, show
+from jaxssm.runtime.arrays import Array, as_float
+
+Side: TypeAlias = tuple[tuple[str, int], ...]
+
+
+@dataclass(frozen=True)
+class Reaction:
+    name: str | None
+    reactants: Side
+    products: Side
+    law: Expression
+    mass_action: bool
+
+    def change(self, species: str) -> int:
+        return dict(self.products).get(species, 0) - dict(self.reactants).get(species, 0)
+
+    def hazard(self, scope: Mapping[str, Array], discrete: bool = True) -> Array:
+        return self.with_reactants(evaluate(self.law, scope), scope, discrete)
+
+    def with_reactants(
+        self, law: Array, scope: Mapping[str, Array], discrete: bool = True
+    ) -> Array:
+        """The hazard, given the value of the reaction's `rate` or `hazard` expression."""
+        for species, needed in self.reactants:
+            if self.mass_action:
+                count = as_float(scope[species])
+                law = law * count
+                for used in range(1, needed):
+                    law = law * ((count - used if discrete else count) * (1 / (used + 1)))
+            elif discrete:
+                law = jnp.where(scope[species] >= needed, law, 0)
+        return law
+
+    @property
+    def equation(self) -> str:
+        sides = (
+            " + ".join(name if count == 1 else f"{count} {name}" for name, count in side) or "0"
+            for side in (self.reactants, self.products)
+        )
+        return " -> ".join(sides)
+
+    @property
+    def label(self) -> str:
+        return self.name or self.equation
+
+    def hazard_text(self, discrete: bool = True) -> str:
+        if not self.mass_action or not self.reactants:
+            return show(self.law)
+        factors = [
+            name if n == 1 else f"choose({name}, {n})" if discrete else f"{name}^{n} / {n}!"
+            for name, n in self.reactants
+        ]
+        return " * ".join([show(self.law, context=6), *factors])
+
+
+@dataclass(frozen=True)
+class Network:
+    species: tuple[str, ...]
+    reactions: tuple[Reaction, ...]
+    # Extra entries of the state that count firings: (key, index of the reaction).
+    tallies: tuple[tuple[str, int], ...] = ()
+    covariates: tuple[str, ...] = ()
+    events: tuple[NetworkEvent, ...] = ()
+
+    @functools.cached_property
+    def changes(self) -> dict[str, tuple[int, ...]]:
+        """For each species and tally, what every reaction adds to it."""
+        indices = range(len(self.reactions))
+        return {
+            **{name: tuple(r.change(name) for r in self.reactions) for name in self.species},
+            **{key: tuple(int(j == counted) for j in indices) for key, counted in self.tallies},
+        }
+
+    @functools.cached_property
+    def names_in_hazards(self) -> tuple[str, ...]:
+        return names(*(reaction.law for reaction in self.reactions))
+
+    @property
+    def steady(self) -> bool:
+        """Whether the hazards change only when a reaction fires."""
+        return not self.events and not {TIME, *self.covariates} & set(self.names_in_hazards)
+
+    def hazards(self, scope: Mapping[str, Array], discrete: bool = True) -> list[Array]:
+        return [reaction.hazard(scope, discrete) for reaction in self.reactions]
+
+    def fire(self, state: Mapping[str, Array], reaction: Array) -> dict[str, Array]:
+        """Apply one reaction per lane. An index that is out of range does nothing."""
+        fired = dict(state)
+        for name, changes in self.changes.items():
+            for j, change in enumerate(changes):
+                if change:
+                    fired[name] = jnp.where(reaction == j, state[name] + change, fired[name])
+        return fired

@@ -1,0 +1,211 @@
+"""Parsing expressions into trees."""
+
+import math
+import re
+from collections.abc import Callable, Collection
+from typing import NamedTuple, NoReturn
+
+from jaxssm.reactions.expressions import (
+    COMPARISONS,
+    FUNCTIONS,
+    Call,
+    Expression,
+    Name,
+    Number,
+    call,
+)
+from jaxssm.runtime.errors import ModelError, suggest
+
+LONGEST_EXPRESSION = 10_000
+DEEPEST_NESTING = 40
+KEYWORDS = frozenset({"if", "else", "and", "or", "not"})
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(
+    rf"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?)|(?P<name>{NAME})"
+    r"|(?P<symbol>\*\*|[<>=!]=|\S)"
+)
+_LONGEST_QUOTE = 100
+
+
+class Source(NamedTuple):
+    """Text, and what an error should call it."""
+
+    text: str
+    label: str
+
+    def fail(self, position: int, problem: str) -> NoReturn:
+        line_start = self.text.rfind("\n", 0, position) + 1
+        line, column = self.text.count("\n", 0, position) + 1, position - line_start
+        skipped = max(0, column - _LONGEST_QUOTE // 2)
+        quote = self.text[line_start + skipped :][:_LONGEST_QUOTE].partition("\n")[0]
+        raise ModelError(
+            f"In {self.label}, line {line}, column {column + 1}: {problem}\n"
+            f"    {quote.expandtabs(1)}\n    {' ' * (column - skipped)}^"
+        )
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+def parse_expression(source: Source, start: int = 0, end: int | None = None) -> Expression:
+    parser = _Parser(source, start, end)
+    expression = parser.expression()
+    parser.finish()
+    return expression
+
+
+def parse_law(source: Source, laws: Collection[str]) -> tuple[str | None, list[Expression]]:
+    """`Law(argument, ...)` for one of `laws`, or else None and the one plain expression."""
+    parser = _Parser(source, 0, None, laws)
+    law = parser.next.text
+    if law not in laws or parser.tokens[1].text != "(":
+        result: tuple[str | None, list[Expression]] = None, [parser.expression()]
+    else:
+        parser.advance()
+        result = law, parser.arguments()
+    parser.finish()
+    return result
+
+
+class _Parser:
+    """Recursive descent, with Python's precedence."""
+
+    def __init__(
+        self, source: Source, start: int, end: int | None, laws: Collection[str] = ()
+    ) -> None:
+        end = len(source.text) if end is None else end
+        if end - start > LONGEST_EXPRESSION:
+            source.fail(start, f"an expression may have at most {LONGEST_EXPRESSION:,} characters.")
+        found = _TOKEN.finditer(source.text, start, end)
+        self.tokens = [_Token(str(m.lastgroup), m.group(), m.start()) for m in found]
+        self.tokens.append(_Token("end", "", end))
+        self.source, self.laws, self.index, self.nesting = source, laws, 0, 0
+
+    @property
+    def next(self) -> _Token:
+        return self.tokens[self.index]
+
+    def advance(self) -> _Token:
+        self.index += 1
+        return self.tokens[self.index - 1]
+
+    def accept(self, *texts: str) -> str | None:
+        return self.advance().text if self.next.text in texts else None
+
+    def expected(self, what: str) -> NoReturn:
+        found = repr(self.next.text) if self.next.text else "the end"
+        self.source.fail(self.next.position, f"expected {what}, but found {found}.")
+
+    def finish(self) -> None:
+        if self.next.kind != "end":
+            self.expected("an operator such as * or +")
+
+    def too_deep(self) -> NoReturn:
+        problem = f"an expression may nest at most {DEEPEST_NESTING} levels deep."
+        self.source.fail(self.next.position, problem)
+
+    def nested(self, parse: Callable[[], Expression]) -> Expression:
+        self.nesting += 1
+        if self.nesting > DEEPEST_NESTING:
+            self.too_deep()
+        expression = parse()
+        self.nesting -= 1
+        return expression
+
+    def build(self, function: str, *args: Expression) -> Expression:
+        return self.checked(call(function, *args))
+
+    def checked(self, expression: Expression) -> Expression:
+        if isinstance(expression, Call) and expression.depth > DEEPEST_NESTING:
+            self.too_deep()
+        if isinstance(expression, Number) and not math.isfinite(expression.value):
+            position = self.tokens[self.index - 1].position
+            self.source.fail(position, "this does not come to a finite number.")
+        return expression
+
+    def expression(self) -> Expression:
+        value = self.joined("or", lambda: self.joined("and", self.negation))
+        if not self.accept("if"):
+            return value
+        test = self.joined("or", lambda: self.joined("and", self.negation))
+        if not self.accept("else"):
+            self.expected("'else'")
+        return self.build("if", test, value, self.nested(self.expression))
+
+    def joined(self, word: str, operand: Callable[[], Expression]) -> Expression:
+        operands = [operand()]
+        while self.accept(word):
+            operands.append(operand())
+        return self.build(word, *operands) if len(operands) > 1 else operands[0]
+
+    def negation(self) -> Expression:
+        if self.accept("not"):
+            return self.build("not", self.nested(self.negation))
+        left, tests = self.sum(), []
+        while symbol := self.accept(*COMPARISONS):
+            # A chain repeats its middle terms, which would double the tree at every nesting.
+            if tests and isinstance(left, Call) and left.depth > 3:
+                self.source.fail(self.next.position, "join these comparisons with 'and'.")
+            right = self.sum()
+            tests.append(self.build(symbol, left, right))
+            left = right
+        return self.build("and", *tests) if len(tests) > 1 else (tests or [left])[0]
+
+    def sum(self) -> Expression:
+        terms = [self.product()]
+        while symbol := self.accept("+", "-"):
+            terms.append(self.product() if symbol == "+" else self.build("neg", self.product()))
+        return self.build("+", *terms) if len(terms) > 1 else terms[0]
+
+    def product(self) -> Expression:
+        value = self.signed()
+        while symbol := self.accept("*", "/", "%"):
+            value = self.build("mod" if symbol == "%" else symbol, value, self.signed())
+        return value
+
+    def signed(self) -> Expression:
+        if symbol := self.accept("+", "-"):
+            operand = self.nested(self.signed)
+            return operand if symbol == "+" else self.build("neg", operand)
+        base = self.atom()
+        return self.build("pow", base, self.nested(self.signed)) if self.accept("**", "^") else base
+
+    def atom(self) -> Expression:
+        if self.accept("("):
+            inner = self.nested(self.expression)
+            if not self.accept(")"):
+                self.expected("')'")
+            return inner
+        if self.next.kind == "number":
+            return self.checked(Number(float(self.advance().text)))
+        if self.next.kind != "name" or self.next.text in KEYWORDS:
+            self.expected("a number, a name or '('")
+        token = self.advance()
+        if self.next.text == "(":
+            return self.function(token)
+        return Number(math.pi) if token.text == "pi" else Name(token.text)
+
+    def function(self, token: _Token) -> Expression:
+        name = token.text
+        if name in self.laws:
+            self.source.fail(token.position, f"{name}(...) must stand alone, around all the rest.")
+        if name not in FUNCTIONS:
+            hint = suggest(name, [*self.laws, *FUNCTIONS])
+            self.source.fail(token.position, f"there is no function {name!r}. {hint}")
+        args, wanted = self.arguments(), FUNCTIONS[name].arguments
+        if len(args) != (wanted or max(2, len(args))):
+            problem = f"{name} takes {wanted or '2 or more'} argument(s), not {len(args)}."
+            self.source.fail(token.position, problem)
+        return self.build(name, *args)
+
+    def arguments(self) -> list[Expression]:
+        self.advance()
+        args = [self.nested(self.expression)]
+        while self.accept(","):
+            args.append(self.nested(self.expression))
+        if not self.accept(")"):
+            self.expected("',' or ')'")
+        return args

@@ -1,0 +1,1 @@
+"""Ways to move a reaction network through time, one per file."""
