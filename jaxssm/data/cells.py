@@ -1,45 +1,79 @@
 """Turning a column's cells into numbers, without guessing."""
 
-import datetime
 import re
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from jaxssm.runtime.errors import DataError
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-"})
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}.*")
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "--", "."}
+    | {"\N{EN DASH}", "\N{EM DASH}"}
+)
+NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
+_TRUTH = {"true": 1.0, "false": 0.0}
 
 
-def to_numbers(cells: Any, label: str) -> np.ndarray:
+@dataclass(frozen=True)
+class Doubtful:
+    """A cell that a reader could not settle. It is an error only if its column is used."""
+
+    text: str
+    problem: str
+
+
+class Place(NamedTuple):
+    """What an error calls a column, and the numbers of its rows if they come from a file."""
+
+    label: str
+    rows: Sequence[int] | None = None
+    single: bool = False
+
+    def fail(self, index: int, problem: str) -> NoReturn:
+        row = index + 1 if self.rows is None else self.rows[index]
+        raise DataError(f"{self.label if self.single else f'Row {row} of {self.label}'} {problem}")
+
+
+def to_cells(values: Any) -> np.ndarray:
+    """An array in which a mix of numbers and text keeps its types."""
+    if np.ma.isMaskedArray(values):
+        cells = values.data.astype(object)
+        cells[np.ma.getmaskarray(values)] = None
+        return cells
+    return np.asarray(values) if hasattr(values, "dtype") else np.array(values, dtype=object)
+
+
+def is_missing(cell: Any) -> bool:
+    return cell.strip().lower() in MISSING if isinstance(cell, str) else pd.isna(cell) is True
+
+
+def to_numbers(cells: np.ndarray, place: Place) -> np.ndarray:
     """A float64 copy, with NaN for missing cells."""
-    if np.ma.isMaskedArray(cells):
-        cells = np.where(np.ma.getmaskarray(cells), None, cells.data)
-    array = np.asarray(cells)
-    if array.dtype.kind in "biuf":
-        numbers = array.astype(np.float64)
+    if cells.dtype.kind in "biuf":
+        numbers = cells.astype(np.float64)
     else:
-        numbers = np.array([_number(cell, row, label) for row, cell in enumerate(array, 1)])
+        numbers = np.array([_number(cell, index, place) for index, cell in enumerate(cells)])
     if np.isinf(numbers).any():
-        row = np.isinf(numbers).argmax() + 1
-        raise DataError(f"Row {row} of {label} is infinite. Correct it, or leave it blank.")
+        place.fail(int(np.isinf(numbers).argmax()), "is infinite. Correct it, or leave it blank.")
     return numbers
 
 
-def _number(cell: Any, row: int, label: str) -> float:
-    if pd.isna(cell):
+def _number(cell: Any, index: int, place: Place) -> float:
+    if isinstance(cell, Doubtful):
+        place.fail(index, f"holds {cell.text!r}, {cell.problem}")
+    if is_missing(cell):
         return np.nan
     text = str(cell).strip().replace("\N{MINUS SIGN}", "-")
-    if text.lower() in MISSING:
-        return np.nan
-    dated = isinstance(cell, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
-    if NUMBER.fullmatch(text) and not dated:
+    if NUMBER.fullmatch(text) or text.lower().lstrip("+-") == "inf":
         return float(text)
-    if dated or _DATE.fullmatch(text):
-        cure = "Write dates as numbers, such as days since the start."
+    if text.lower() in _TRUTH:
+        return _TRUTH[text.lower()]
+    if text.startswith(("<", ">", "\N{LESS-THAN OR EQUAL TO}", "\N{GREATER-THAN OR EQUAL TO}")):
+        problem = "a limit and not a value. Write one number, or leave the cell blank as missing."
     else:
-        cure = "Write a plain number such as 1234.5, or leave the cell blank."
-    raise DataError(f"Row {row} of {label} holds {text!r}, which is not a number. {cure}")
+        problem = "not a number. Write a plain one such as 1234.5, or leave the cell blank."
+    place.fail(index, f"holds {text[:60]!r}, which is {problem}")

@@ -1,20 +1,24 @@
 """`Data`: columns of observations at known times."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxssm.data.cells import to_numbers
+from jaxssm.data.cells import Place, to_cells, to_numbers
+from jaxssm.data.headers import ASK_FOR_TIME, find_column, time_column
+from jaxssm.data.times import as_times, to_dates
 from jaxssm.runtime.errors import DataError, suggest
 
 
 class Data:
     """Observations at known times. NaN means missing, cell by cell.
 
-    Rows are sorted by time, and rows that share a time are replicate observations of one state.
-    A column that does not hold numbers is an error only once something asks for it.
+    Times are numbers or dates. Rows are sorted by time, and rows that share a time are replicate
+    observations of one state. A column that does not hold numbers is an error only once something
+    asks for it.
 
     >>> data = Data([1, 2, 4], {"cases": [3, None, 8]})
     >>> data["cases"]
@@ -29,45 +33,57 @@ class Data:
                 "Data takes the times and a dict of columns, as in Data([1, 2], {'cases': [3, 5]})."
                 " For a DataFrame use Data.from_frame."
             )
-        unsorted = read_times(times)
-        order = np.argsort(unsorted, kind="stable")
-        self._times = _frozen(unsorted[order])
+        self._fill(*as_times(times), columns, rows=None)
+
+    def _fill(
+        self, times: np.ndarray, dated: bool, columns: Mapping[str, Any], rows: Sequence[int] | None
+    ) -> None:
+        order = np.argsort(times, kind="stable")
+        self._times, self._dated = _frozen(times[order]), dated
+        # An unreadable column is kept as the message that asking for it raises.
         self._columns: dict[str, np.ndarray | str] = {}
-        for name, cells in columns.items():
-            if np.shape(cells) != order.shape:
+        for name, values in columns.items():
+            cells = to_cells(values)
+            if cells.shape != order.shape:
                 raise DataError(
-                    f"Column {name!r} has shape {np.shape(cells)}, but there are {len(order)} "
+                    f"Column {name!r} has shape {cells.shape}, but there are {len(order)} "
                     "times. Give one value per time, with NaN where it is missing."
                 )
             try:
-                self._columns[str(name)] = _frozen(to_numbers(cells, f"column {name!r}")[order])
+                numbers = to_numbers(cells, Place(f"column {name!r}", rows))
+                self._columns[str(name)] = _frozen(numbers[order])
             except DataError as error:
                 self._columns[str(name)] = str(error)
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, time: str | None = None) -> "Data":
+    def from_frame(
+        cls, frame: pd.DataFrame, time: str | None = None, *, dayfirst: bool | None = None
+    ) -> "Data":
         """Take the times from the column or index named `time`.
 
-        By default that is the one called "time" or "t", else a named index, else the first column.
+        By default that is the one called "time" or "t", else one of dates or with a name such as
+        "day", else a named index, else the first column. `dayfirst` settles dates like 01/02/2024.
         """
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"from_frame takes a pandas DataFrame, not {type(frame).__name__}.")
-        if frame.index.name is not None and frame.index.name not in frame.columns:
-            frame = frame.reset_index()
-        names = [str(name).strip() for name in frame.columns]
-        for name in names:
-            if names.count(name) > 1:
-                raise DataError(f"Two columns are called {name!r}. Rename one of them.")
-        columns = {name: frame.iloc[:, i] for i, name in enumerate(names)}
-        if time is None:
-            time = _time_column(columns)
-        elif time not in columns:
-            raise DataError(f"There is no column {time!r} for the times. {suggest(time, names)}")
-        return cls(read_times(columns.pop(time), f"the time column {time!r}"), columns)
+        columns = [(name, frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
+        timed = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+        levels = [
+            (name or "date", frame.index.get_level_values(level))
+            for level, name in enumerate(frame.index.names)
+            if (name or timed) and str(name or "date") not in frame.columns
+        ]
+        return from_columns([*levels, *columns], time, dayfirst)
 
     @property
     def times(self) -> np.ndarray:
+        """Sorted, in float64. Dates are days since 1970-01-01."""
         return self._times
+
+    @property
+    def dated(self) -> bool:
+        """Whether the times were given as dates."""
+        return self._dated
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -77,61 +93,81 @@ class Data:
         return len(self._times)
 
     def __contains__(self, column: object) -> bool:
-        return column in self._columns
+        return isinstance(column, str) and find_column(column, self._columns) is not None
 
     def __getitem__(self, index: str | slice) -> Any:
         if isinstance(index, slice):
-            part = Data(self._times[index], {})
-            for name, cells in self._columns.items():
-                rows = np.sort(np.arange(len(self))[index])
-                part._columns[name] = cells if isinstance(cells, str) else _frozen(cells[rows])
-            return part
+            return self._rows(np.sort(np.arange(len(self))[index]))
         if not isinstance(index, str):
             raise DataError("Index Data by a column's name or by a slice of rows, as in data[:10].")
-        if index not in self._columns:
+        name = find_column(index, self._columns)
+        if name is None:
             raise DataError(f"The data have no column {index!r}. {suggest(index, self._columns)}")
-        cells = self._columns[index]
+        cells = self._columns[name]
         if isinstance(cells, str):
             raise DataError(cells)
         return cells
 
+    def _rows(self, rows: np.ndarray) -> "Data":
+        if not len(rows):
+            raise DataError(f"That slice holds none of the {len(self)} rows. Keep at least one.")
+        part = copy.copy(self)
+        part._times = _frozen(self._times[rows])
+        part._columns = {
+            name: cells if isinstance(cells, str) else _frozen(cells[rows])
+            for name, cells in self._columns.items()
+        }
+        return part
+
     def to_frame(self) -> pd.DataFrame:
-        """The numeric columns, indexed by time."""
+        """The numeric columns, indexed by time or date."""
         numeric = {name: c for name, c in self._columns.items() if not isinstance(c, str)}
-        return pd.DataFrame(numeric, index=pd.Index(self._times, name="time"))
+        times = to_dates(self._times) if self._dated else self._times
+        return pd.DataFrame(numeric, index=pd.Index(times, name="time"))
 
     def __repr__(self) -> str:
         return f"Data with {len(self)} rows\n{self.to_frame().to_string(max_rows=10)}"
 
 
-def read_times(times: Any, label: str = "the times") -> np.ndarray:
-    if np.ndim(times) != 1 or not len(times):
-        raise DataError(f"There are no rows: {label} must be a list of at least one number.")
-    numbers = to_numbers(times, label)
-    if np.isnan(numbers).any():
-        row = np.isnan(numbers).argmax() + 1
-        raise DataError(f"Row {row} of {label} is blank. Give it a time, or remove the row.")
-    return numbers
-
-
-def _time_column(columns: Mapping[str, pd.Series]) -> str:
-    # A capital T is left alone, since it is a common name for a species.
-    named = [name for name in columns if name.lower() == "time"] or ["t"] * ("t" in columns)
-    if named:
-        return named[0]
-    if not columns:
-        raise DataError("The table has no columns.")
-    first = next(iter(columns))
-    hint = "Say which column holds the times, with time='name'."
+def from_columns(
+    named: Iterable[tuple[Any, Any]],
+    time: str | None,
+    dayfirst: bool | None,
+    rows: Sequence[int] | None = None,
+) -> Data:
+    """Data from (name, cells) pairs that include the times. `rows` numbers the rows in errors."""
+    columns: dict[str, np.ndarray] = {}
+    for name, values in named:
+        if str(name).strip() in columns:
+            raise DataError(f"Two columns are called {name!r}. Rename one of them.")
+        columns[str(name).strip()] = to_cells(values)
+    if not any(map(len, columns.values())):
+        raise DataError("The table is empty. It needs a column of times and at least one row.")
+    chosen = time_column(columns) if time is None else find_column(str(time), columns)
+    if time is not None and chosen is None:
+        raise DataError(f"There is no column {time!r} for the times. {suggest(time, columns)}")
+    name = chosen or next(iter(columns))
+    cells = _with_compact_dates(columns.pop(name))
     try:
-        times = read_times(columns[first], f"the first column, {first!r},")
+        times, dated = as_times(cells, f"the time column {name!r}", dayfirst=dayfirst, rows=rows)
     except DataError as error:
-        raise DataError(f"{error} {hint}") from None
-    if (np.diff(times) < 0).any():
+        raise DataError(f"{error} {ASK_FOR_TIME}" if chosen is None else str(error)) from None
+    if chosen is None and not dated and (np.diff(times) < 0).any():
         raise DataError(
-            f"No column is called 'time', and the first, {first!r}, is not in order. {hint}"
+            f"No column is called 'time', and the first, {name!r}, is not in order. {ASK_FOR_TIME}"
         )
-    return first
+    data = Data.__new__(Data)
+    data._fill(times, dated, columns, rows)
+    return data
+
+
+def _with_compact_dates(cells: np.ndarray) -> np.ndarray:
+    """As numbers, 20240131 and 20240201 would be 70 days apart."""
+    texts = [str(cell).strip().removesuffix(".0") for cell in cells]
+    if not all(len(text) == 8 and text.startswith(("18", "19", "20")) for text in texts):
+        return cells
+    dates = pd.to_datetime(texts, format="%Y%m%d", errors="coerce")
+    return cells if dates.hasnans else dates.to_numpy()
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

@@ -1,0 +1,90 @@
+"""Times as float64: numbers as they are, and dates as days since 1970-01-01."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.data.cells import NUMBER, Place, is_missing, to_cells, to_numbers
+from jaxssm.data.dates import is_date, read_dates
+from jaxssm.runtime.errors import DataError
+
+_EPOCH = np.datetime64("1970-01-01", "us")
+_DAY = np.timedelta64(1, "D")
+
+
+def as_times(
+    values: Any,
+    label: str = "the times",
+    *,
+    dayfirst: bool | None = None,
+    rows: Sequence[int] | None = None,
+) -> tuple[np.ndarray, bool]:
+    """The times in their given order, and whether they were dates. `rows` numbers them in errors.
+
+    >>> as_times(["1970-01-02", "1970-01-03 12:00"])
+    (array([1. , 2.5]), True)
+    """
+    cells = to_cells(values)
+    if cells.ndim != 1 or not len(cells):
+        raise DataError(f"Give {label} as a list of at least one number or date.")
+    return _convert(cells, Place(label, rows), dayfirst)
+
+
+def as_time(value: Any, label: str = "the time") -> tuple[float, bool]:
+    """One time, and whether it was a date."""
+    cells = to_cells(value)
+    if cells.ndim:
+        raise DataError(f"Give {label} as one number or date, not {value!r:.60}.")
+    times, dated = _convert(cells.reshape(1), Place(label, single=True), None)
+    return float(times[0]), dated
+
+
+def to_dates(days: Any) -> Any:
+    """Days since 1970-01-01 as `datetime64`, to the millisecond, in the same shape."""
+    milliseconds = np.rint(np.asarray(days, np.float64) * 86_400_000)
+    return milliseconds.astype(np.int64).astype("datetime64[ms]")[()]
+
+
+def holds_date(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return is_date(cell)
+    return isinstance(cell, datetime.date | np.datetime64 | pd.Period)
+
+
+def _convert(cells: np.ndarray, place: Place, dayfirst: bool | None) -> tuple[np.ndarray, bool]:
+    if cells.dtype.kind in "biuf":
+        blank = np.isnan(cells)
+    else:
+        blank = np.array([is_missing(cell) for cell in cells])
+    if blank.any():
+        cure = "Give a number or a date." if place.single else "Give it a time, or remove the row."
+        place.fail(int(blank.argmax()), f"is blank. {cure}")
+    if cells.dtype.kind in "biuf":
+        return to_numbers(cells, place), False
+    if all(isinstance(cell, datetime.timedelta | np.timedelta64) for cell in cells):
+        return np.array([pd.Timedelta(cell) / pd.Timedelta(days=1) for cell in cells]), False
+    if holds_date(cells[0]):
+        texts = {i: str(c) for i, c in enumerate(cells) if isinstance(c, str) or not holds_date(c)}
+        dates = read_dates(texts, place, dayfirst)
+        return np.array([_days(dates.get(i, cell)) for i, cell in enumerate(cells)]), True
+    for index, cell in enumerate(cells):
+        if holds_date(cell):
+            place.fail(index, f"holds the date {str(cell)!r} among numbers. Use one or the other.")
+        if isinstance(cell, str) and not NUMBER.fullmatch(cell.replace("\u2212", "-").strip()):
+            place.fail(
+                index,
+                f"holds {cell[:60]!r}, which is no time. Write a number, or a date such as "
+                "2024-01-31 or 2024-01-31 08:30.",
+            )
+    return to_numbers(cells, place), False
+
+
+def _days(date: Any) -> float:
+    if isinstance(date, pd.Period):
+        date = date.start_time
+    if getattr(date, "tzinfo", None):
+        date = date.astimezone(datetime.UTC).replace(tzinfo=None)
+    return float((np.datetime64(date, "us") - _EPOCH) / _DAY)
