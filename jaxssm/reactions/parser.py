@@ -144,7 +144,8 @@ class _Parser:
     def negation(self) -> Expression:
         if self.accept("not"):
             return self.build("not", self.nested(self.negation))
-        left, tests = self.sum(), []
+        left = self.sum()
+        tests: list[Expression] = []
         while symbol := self.accept(*COMPARISONS):
             # A chain repeats its middle terms, which would double the tree at every nesting.
             if tests and isinstance(left, Call) and left.depth > 3:

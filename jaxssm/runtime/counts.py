@@ -87,8 +87,8 @@ def _reject(
     stream: Stream, needed: Array, attempt: Callable[..., tuple[Array, Array]], law: Tree
 ) -> Array:
     def step(counter: Array, offset: Array, fixed: Tree) -> Array:
-        *keys, law = fixed
-        u, v = Stream(*keys, stream.interval).uniforms(counter)
+        key0, key1, law = fixed
+        u, v = Stream(key0, key1, stream.interval).uniforms(counter)
         candidate, accepted = attempt(law, u - 0.5, v)
         return jnp.where((offset == _PENDING) & accepted, candidate.astype(np.int32), offset)
 

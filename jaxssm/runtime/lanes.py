@@ -58,7 +58,7 @@ def run_lanes(
         # Spare slots repeat lane 0, which is harmless: both copies take the same steps.
         kept = jnp.zeros(narrower, jnp.int32).at[slots].set(lanes, mode="drop")
         few = jax.tree.map(lambda a: a.at[kept].get(mode="promise_in_bounds"), (carry, fixed))
-        finished = run(counter, *few, widths_left - 1)
+        finished = run(counter, few[0], few[1], widths_left - 1)
         return jax.tree.map(
             lambda a, b: a.at[kept].set(b, mode="promise_in_bounds"), carry, finished
         )

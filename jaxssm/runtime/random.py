@@ -62,7 +62,8 @@ class Stream(NamedTuple):
     def for_particles(cls, keys: Array, particles: int) -> "Stream":
         """Lanes of shape (runs, particles), from one key per run."""
         lane = jnp.arange(particles, dtype=np.uint32)
-        return cls(*_traced_threefry(keys[:, :1], keys[:, 1:], lane, _word(0)), _word(0))
+        key0, key1 = _traced_threefry(keys[:, :1], keys[:, 1:], lane, _word(0))
+        return cls(key0, key1, _word(0))
 
     @property
     def shape(self) -> tuple[int, ...]:
