@@ -1,7 +1,6 @@
-"""Compiling kernels, and running a batch through them in cache-sized blocks on every core."""
+"""Compiling kernels, and running a batch through them in blocks, on every core or device."""
 
 import functools
-import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,34 +8,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxssm.runtime.arrays import Tree, is_traced
+from jaxssm.runtime.layout import Layout
 
-CPU_BLOCK_LANES = 8192
-ACCELERATOR_BLOCK_LANES = 2**22
-# Below this, handing a block to another thread costs more than it saves.
-_LEAST_LANES_PER_THREAD = 64
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-
-
-def thread_count() -> int:
-    if jax.default_backend() != "cpu":
-        return 1
-    usable = getattr(os, "sched_getaffinity", None)
-    return len(usable(0)) if usable else os.cpu_count() or 1
-
-
-def block_size(runs: int, lanes_per_run: int) -> int:
-    """How many runs go in one block, so that blocks are equal and every thread has its share."""
-    most_lanes = CPU_BLOCK_LANES if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK_LANES
-    blocks = math.ceil(runs / max(1, most_lanes // lanes_per_run))
-    threads = max(1, min(thread_count(), runs * lanes_per_run // _LEAST_LANES_PER_THREAD))
-    return math.ceil(runs / (math.ceil(blocks / threads) * threads))
+_AXIS = "runs"
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
+def _compiler_options(platform: str) -> dict[str, Any] | None:
+    if platform != "cpu":
         return None
     try:
         jax.jit(lambda: 0, compiler_options=_WIDE_VECTORS).lower().compile()
@@ -52,30 +35,32 @@ class Kernel:
     """
 
     def __init__(self, function: Callable[[Any, Tree, Tree], Tree]) -> None:
-        self._function = function
+        self.function = function
         self._nested = jax.jit(function, static_argnums=0)
+        self._outermost: dict[Mesh | None, Callable[[Any, Tree, Tree], Tree]] = {}
 
-    @functools.cached_property
-    def _outermost(self) -> Callable[[Any, Tree, Tree], Tree]:
-        # JAX accepts compiler options on the outermost `jit` only.
-        return jax.jit(self._function, static_argnums=0, compiler_options=_compiler_options())
-
-    def __call__(self, settings: Any, shared: Tree, batch: Tree, block: int) -> Tree:
+    def __call__(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
         """The outputs as NumPy arrays, or as tracers inside a user's own transformation."""
         runs = len(jax.tree.leaves(batch)[0])
         if is_traced((shared, batch)):
-            return self._traced(settings, shared, batch, runs, min(block, runs))
-        compiled = self._outermost
+            return self._traced(settings, shared, batch, runs, min(layout.block, runs))
+        mesh = Mesh(np.array(layout.devices), (_AXIS,)) if layout.devices else None
+        compiled, size = self._compiled(mesh), layout.block * max(1, len(layout.devices))
         x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+        if mesh:
+            shared = _placed(shared, NamedSharding(mesh, PartitionSpec()))
 
         def run(start: int) -> Tree:
-            part = jax.tree.map(lambda leaf: _padded(leaf[start : start + block], block), batch)
+            part = jax.tree.map(lambda leaf: _padded(leaf[start : start + size], size), batch)
             # These settings belong to the thread that made them.
             with jax.enable_x64(x64), jax.default_device(device):
+                if mesh:
+                    part = _placed(part, NamedSharding(mesh, PartitionSpec(_AXIS)))
                 return jax.tree.map(np.asarray, compiled(settings, shared, part))
 
         # The caller only waits, so Ctrl-C reaches it at once and cancels the blocks still queued.
-        futures = [_pool(os.getpid(), thread_count()).submit(run, i) for i in range(0, runs, block)]
+        pool = _pool(os.getpid(), layout.threads)
+        futures = [pool.submit(run, start) for start in range(0, runs, size)]
         try:
             parts = [future.result() for future in futures]
         finally:
@@ -83,10 +68,36 @@ class Kernel:
                 future.cancel()
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:runs], *parts)
 
+    def output_bytes(self, settings: Any, shared: Tree, batch: Tree) -> int:
+        """Found without compiling or running anything."""
+        shapes = jax.tree.leaves(self._nested.eval_shape(settings, shared, batch))
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in shapes)
+
+    def _compiled(self, mesh: Mesh | None) -> Callable[[Any, Tree, Tree], Tree]:
+        def sharded(settings: Any, shared: Tree, batch: Tree) -> Tree:
+            return jax.shard_map(
+                functools.partial(self.function, settings),
+                mesh=mesh,
+                in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+                out_specs=PartitionSpec(_AXIS),
+                check_vma=False,
+            )(shared, batch)
+
+        if mesh not in self._outermost:
+            platform = mesh.devices[0].platform if mesh else jax.default_backend()
+            # JAX accepts compiler options on the outermost `jit` only.
+            options: dict[str, Any] = {"compiler_options": _compiler_options(platform)}
+            if mesh and mesh.is_multi_process:
+                # Every host gets every result, and so makes the same choices from them.
+                options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
+            function = sharded if mesh else self.function
+            self._outermost[mesh] = jax.jit(function, static_argnums=0, **options)
+        return self._outermost[mesh]
+
     def _traced(self, settings: Any, shared: Tree, batch: Tree, runs: int, block: int) -> Tree:
         if block == runs:
             return self._nested(settings, shared, batch)
-        index = np.minimum(np.arange(math.ceil(runs / block) * block), runs - 1).reshape(-1, block)
+        index = np.minimum(np.arange(-(-runs // block) * block), runs - 1).reshape(-1, block)
         blocks = jax.tree.map(lambda leaf: leaf[index], batch)
         parts = jax.lax.map(lambda part: self._nested(settings, shared, part), blocks)
         return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:runs], parts)
@@ -100,3 +111,13 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
 
 def _padded(leaf: np.ndarray, length: int) -> np.ndarray:
     return leaf if len(leaf) == length else leaf[np.minimum(np.arange(length), len(leaf) - 1)]
+
+
+def _placed(tree: Tree, sharding: NamedSharding) -> Tree:
+    """Each host holds the whole of every array, and hands its own devices their parts."""
+
+    def place(leaf: Any) -> jax.Array:
+        whole = np.asarray(leaf)
+        return jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])
+
+    return jax.tree.map(place, tree)
