@@ -70,6 +70,8 @@ class Network:
     reactions: tuple[Reaction, ...]
     # Extra entries of the state that count firings: (key, index of the reaction).
     tallies: tuple[tuple[str, int], ...] = ()
+    # Extra entries of the state that integrate hazards over time: (key, reactions to sum).
+    exposures: tuple[tuple[str, tuple[Reaction, ...]], ...] = ()
     covariates: tuple[str, ...] = ()
     events: tuple[NetworkEvent, ...] = ()
 

@@ -1,0 +1,110 @@
+"""What every simulator takes and gives."""
+
+import abc
+import enum
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm.reactions.expressions import TIME
+from jaxssm.reactions.network import Network
+from jaxssm.runtime.arrays import Array, Tree
+from jaxssm.runtime.random import Stream
+
+Scope: TypeAlias = Mapping[str, Array]
+# (counts and parameters, true hazards, time left) -> the hazards to simulate with instead.
+Steer: TypeAlias = Callable[[Scope, list[Array], Array], list[Array]]
+
+
+class Window(NamedTuple):
+    """A stretch of time, with `t` and the covariates at both ends. They are linear in between."""
+
+    duration: Array
+    begin: dict[str, Array]
+    finish: dict[str, Array]
+
+    def at(self, elapsed: Array) -> dict[str, Array]:
+        share = elapsed / jnp.where(self.duration > 0, self.duration, 1)
+        values = {name: a + (self.finish[name] - a) * share for name, a in self.begin.items()}
+        return values | {TIME: self.begin[TIME] + elapsed}
+
+
+class Trouble(enum.IntEnum):
+    """Why a lane stopped. A lane's status is 0, or `trouble.code(index of the culprit)`.
+
+    The first two cost the lane its weight. The others are faults in the user's model.
+    """
+
+    EXHAUSTED = 1
+    OVERFLOW = 2
+    COLUMN = 3
+    TRANSITION = 4
+    HAZARD = 5
+    EVENT = 6
+    INITIAL = 7
+
+    def code(self, index: int = 0) -> np.int32:
+        return np.int32(self << 16 | index)
+
+    @classmethod
+    def decode(cls, status: int) -> tuple["Trouble", int]:
+        return cls(int(status) >> 16), int(status) & 0xFFFF
+
+    def first(self, flags: Sequence[Array], status: Array = 0) -> Array:
+        """The code of the first flag that is set, in lanes whose `status` is still 0."""
+        found = jnp.zeros((), np.int32)
+        for index in reversed(range(len(flags))):
+            found = jnp.where(flags[index], self.code(index), found)
+        return jnp.where(status == 0, found, status)
+
+
+def is_fault(status: Array) -> Array:
+    return status >= Trouble.COLUMN.code()
+
+
+class Moved(NamedTuple):
+    """Lanes at the end of a window. All but `state` may be plain numbers."""
+
+    state: Tree
+    status: Array = 0
+    # The work done per lane, in events or steps, by which filters are compared.
+    events: Array = 1
+    # log(density of the path under the model / under the proposal), where it was steered.
+    log_ratio: Array = 0.0
+
+
+class Simulator(abc.ABC):
+    """Immutable settings that move a network's lanes through a window."""
+
+    # Whether counts are int32, or else floats.
+    discrete: ClassVar[bool] = True
+    deterministic: ClassVar[bool] = False
+
+    def check(self, network: Network) -> None:  # noqa: B027
+        """Raise `ModelError` for a network that this simulator cannot run."""
+
+    def cannot_steer(self, network: Network) -> str | None:
+        """Why `advance` does not take `steer`, if it does not."""
+        return "conditioned hazards need simulator=Gillespie()"
+
+    @abc.abstractmethod
+    def budget_advice(self) -> str:
+        """What ran out in a lane that ends `EXHAUSTED`, and which setting to raise."""
+
+    @abc.abstractmethod
+    def advance(
+        self,
+        network: Network,
+        stream: Stream,
+        state: Scope,
+        params: Scope,
+        window: Window,
+        live: Array,
+        steer: Steer | None = None,
+    ) -> Moved:
+        """Every array is flat, with one entry per lane. Lanes that are not `live` may be skipped.
+
+        `state` holds the species, the tallies, and whatever `triggers.settle` keeps there.
+        """

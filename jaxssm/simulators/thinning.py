@@ -1,0 +1,96 @@
+"""One exact pass over all lanes, for hazards that depend on time and for networks with events.
+
+Candidates arrive at a rate that interval arithmetic proves to be above the hazards until some
+horizon, and each is kept with probability hazard / bound (Lewis and Shedler 1979).
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm.reactions.bounds import bounds
+from jaxssm.reactions.expressions import TIME
+from jaxssm.reactions.network import Network
+from jaxssm.runtime.arrays import Array, choose, float_type, total
+from jaxssm.runtime.random import Stream
+from jaxssm.simulators.jumps import Given, Lanes, pick, tick, unusable
+from jaxssm.simulators.protocol import Scope, Trouble, Window
+from jaxssm.simulators.triggers import next_stop, settle
+
+
+class _Extra(NamedTuple):
+    # How far ahead the bound looks. A rejection halves it and reaching the horizon doubles it.
+    reach: Array
+    status: Array
+
+
+@dataclass(frozen=True)
+class Thinning:
+    network: Network
+    window: Window
+    interval: Array
+
+    def rates(self, params: Scope) -> dict[int, Array]:
+        return {}
+
+    def extra(self, zeros: Array) -> _Extra:
+        return _Extra(zeros + self.window.duration, zeros.astype(np.int32))
+
+    def log_ratio(self, lanes: Lanes) -> Array:
+        return 0.0
+
+    def status(self, lanes: Lanes, given: Given) -> Array:
+        return lanes.extra.status
+
+    def step(self, counter: Array, lanes: Lanes, given: Given, since: Array = 0) -> Lanes:
+        """`since` is the time that has been taken off the lanes' clocks."""
+        network, window, clock, reach = self.network, self.window, lanes.clock, lanes.extra.reach
+        scope, now = {**given.params, **lanes.state}, since + clock.real
+        shortest = 4 * jnp.finfo(float_type()).eps * window.duration
+        stop = next_stop(network, scope, window, now)
+        varies = bool({TIME, *network.covariates} & set(network.names_in_hazards))
+        horizon = jnp.minimum(stop, now + jnp.maximum(reach, shortest)) if varies else stop
+        ceilings = self._ceilings(scope, now, horizon)
+        ceiling = total(ceilings)
+
+        for_wait, for_choice = Stream(given.key0, given.key1, self.interval).uniforms(counter)
+        elapsed = clock.real - jnp.log(for_wait) / jnp.abs(ceiling)
+        candidate = elapsed < horizon - since
+        elapsed = jnp.where(candidate, elapsed, horizon - since)
+        now = jnp.where(candidate, jnp.minimum(since + elapsed, horizon), horizon)
+        hazards = network.hazards({**scope, **window.at(now)})
+        flags = [
+            (candidate & unusable(hazard)) | ((reach <= shortest) & jnp.isinf(top))
+            for hazard, top in zip(hazards, ceilings, strict=True)
+        ]
+        none = len(hazards)
+        chosen = pick(list(itertools.accumulate(hazards)), for_choice * ceiling)
+        status = Trouble.HAZARD.first(flags)
+        chosen = jnp.where(candidate & (status == 0), chosen, none)
+        reach = reach * jnp.where(candidate, jnp.where(chosen == none, 0.5, 1), 2)
+
+        state, trouble = settle(
+            network, network.fire(lanes.state, chosen), given.params, window, now, discrete=True
+        )
+        status = jnp.where(status == 0, trouble, status)
+        ended = (status != 0) | (~candidate & (horizon >= window.duration))
+        extra = _Extra(jnp.clip(reach, shortest, window.duration), status)
+        state, extra = choose(lanes.running, (state, extra), (lanes.state, lanes.extra))
+        return Lanes(state, tick(clock, counter, elapsed, chosen, ended), extra)
+
+    def _ceilings(self, scope: Scope, now: Array, horizon: Array) -> list[Array]:
+        first, last = self.window.at(now), self.window.at(horizon)
+        ranges = {n: (jnp.minimum(a, last[n]), jnp.maximum(a, last[n])) for n, a in first.items()}
+        ceilings = []
+        for reaction in self.network.reactions:
+            low, high = bounds(reaction.law, scope, ranges)
+            # Bounding the size sends candidates to negative hazards too, where they are reported.
+            size = jnp.maximum(jnp.abs(low), jnp.abs(high))
+            ways = reaction.with_reactants(jnp.ones_like(now), scope)
+            ceilings.append(
+                jnp.where(ways > 0, jnp.nan_to_num(size, nan=jnp.inf, posinf=jnp.inf) * ways, 0)
+            )
+        return ceilings
