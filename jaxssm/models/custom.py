@@ -1,0 +1,169 @@
+"""Observations written as functions: a NumPyro distribution, or a simulator with no density."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from jaxssm.models.observations import Observation, View
+from jaxssm.models.rows import Cell
+from jaxssm.reactions.expressions import TIME
+from jaxssm.runtime.arrays import Array, Tree, as_float
+from jaxssm.runtime.errors import DataError, ModelError, quoted
+from jaxssm.runtime.gaussian import masked_log_density
+from jaxssm.runtime.random import Stream
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """An observation that can be drawn but has no density, for the `ABC` filter.
+
+    `fn(key, state, params, t)` returns one draw for one particle: a number, or one per column.
+    """
+
+    fn: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise ModelError(
+                f"Simulated takes a function (key, state, params, t), not {self.fn!r}."
+            )
+
+
+def each_particle(function: Callable[..., Tree], params: Tree, *lanes: Tree) -> Tree:
+    """Map `function(params, *lanes)` over runs and their particles."""
+    return jax.vmap(lambda p, *rest: jax.vmap(lambda *one: function(p, *one))(*rest))(
+        params, *lanes
+    )
+
+
+@dataclass(frozen=True)
+class _FromFunction(Observation):
+    function: Callable[..., Any]
+    # For a reaction network: (the name that the function reads, its key in the state).
+    names: tuple[tuple[str, str], ...] | None
+
+    def state(self, view: View) -> Tree:
+        return view.state if self.names is None else {n: view.state[key] for n, key in self.names}
+
+    def split(self, values: Array) -> tuple[dict[str, Array], Array]:
+        values = values.reshape(*values.shape[:2], len(self.columns))
+        columns = {name: values[..., i] for i, name in enumerate(self.columns)}
+        return columns, ~jnp.isnan(values).any(-1)
+
+
+@dataclass(frozen=True)
+class Unweighted(_FromFunction):
+    has_density: ClassVar[bool] = False
+
+    def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
+        raise ModelError(f"{quoted(self.columns)} has no density. Use the ABC filter.")
+
+    def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
+        def one(params: Tree, key: Array, state: Tree) -> Array:
+            return jnp.asarray(self.function(key, state, params, view.scope[TIME]))
+
+        return self.split(each_particle(one, view.params, stream.jax_keys(), self.state(view)))
+
+    def fault(self) -> str:
+        return "its simulator returned NaN"
+
+
+@dataclass(frozen=True)
+class Custom(_FromFunction):
+    # From `describe`.
+    discrete: bool
+    separable: bool
+
+    @staticmethod
+    def describe(law: Any, columns: tuple[str, ...]) -> tuple[bool, bool]:
+        """Whether it is discrete, and whether some of its columns can be missing alone."""
+        if not isinstance(law, dist.Distribution):
+            raise ModelError(
+                f"The function for {quoted(columns)} must return a NumPyro distribution, not "
+                f"{type(law).__name__}. Wrap one that returns a draw in Simulated(...)."
+            )
+        check_shape(law.shape(), columns)
+        law = _unwrapped(law)
+        separable = not law.event_shape or isinstance(law, dist.MultivariateNormal)
+        return bool(law.support.is_discrete), separable
+
+    def _law(self, view: View, params: Tree, state: Tree) -> Any:
+        # NumPyro's own checks would raise or warn for what is reported here as a fault.
+        with dist.distribution.validation_enabled(False):
+            return _unwrapped(self.function(state, params, view.scope[TIME]))
+
+    def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
+        present = jnp.stack([cells[name].present for name in self.columns])
+        values = jnp.stack(
+            [cells[n].whole if self.discrete else cells[n].value for n in self.columns]
+        )
+
+        def one(params: Tree, state: Tree) -> Array:
+            law = self._law(view, params, state)
+            if isinstance(law, dist.MultivariateNormal):
+                return masked_log_density(values - law.loc, law.covariance_matrix, present)
+            y = values.reshape(law.shape())
+            # Outside its support a NumPyro density is not -inf, but whatever its formula gives.
+            terms = jnp.where(law.support(y), law.log_prob(y), -jnp.inf)
+            used = present.all() if law.event_shape else present.reshape(law.shape())
+            density = jnp.where(used, terms, 0).sum()
+            return as_float(jnp.where(_valid(law) | ~present.any(), density, jnp.nan))
+
+        return each_particle(one, view.params, self.state(view))
+
+    def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
+        def one(params: Tree, key: Array, state: Tree) -> tuple[Array, Array]:
+            law = self._law(view, params, state)
+            return law.sample(key), _valid(law)
+
+        values, valid = each_particle(one, view.params, stream.jax_keys(), self.state(view))
+        columns, finite = self.split(values)
+        return columns, valid & finite
+
+    def fault(self) -> str:
+        return "its distribution has an invalid argument, or a density that is NaN or infinite"
+
+    def check(self, columns: Mapping[str, np.ndarray]) -> None:
+        table = np.stack([columns[name] for name in self.columns], axis=1)
+        if self.discrete and (fractions := np.argwhere(table % 1 > 0)).size:
+            row, column = fractions[0]
+            raise DataError(
+                f"Row {row + 1} of column {self.columns[column]!r} is {table[row, column]:g}, but "
+                "its distribution gives only whole numbers. Correct it, or use another."
+            )
+        partial = np.isnan(table).any(1) & ~np.isnan(table).all(1)
+        if partial.any() and not self.separable:
+            raise DataError(
+                f"Row {partial.argmax() + 1} holds only some of {quoted(self.columns)}, which their "
+                "joint distribution cannot weigh. Fill in the row, or blank all of them."
+            )
+
+
+def check_shape(shape: tuple[int, ...], columns: tuple[str, ...]) -> None:
+    if shape != (len(columns),) and (shape or len(columns) > 1):
+        raise ModelError(
+            f"The function for {quoted(columns)} gives values of shape {shape} for {len(columns)} "
+            "column(s). Write it for one particle, and key several columns by a tuple of names."
+        )
+
+
+def _unwrapped(law: Any) -> Any:
+    return _unwrapped(law.base_dist) if isinstance(law, dist.Independent) else law
+
+
+def _valid(law: Any) -> Array:
+    """Whether the arguments are in range. The ends are allowed: a Poisson mean may be 0."""
+    valid = jnp.array(True)
+    for name, constraint in law.arg_constraints.items():
+        if (value := vars(law).get(name)) is None or constraints.is_dependent(constraint):
+            continue
+        low, high = (getattr(constraint, end, None) for end in ("lower_bound", "upper_bound"))
+        valid &= jnp.all(value >= (-jnp.inf if low is None else low))
+        valid &= jnp.all(value <= (jnp.inf if high is None else high))
+    return valid

@@ -1,0 +1,46 @@
+"""Simulating a process forward through a table's rows, one particle per path."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.models.protocol import Process
+from jaxssm.models.rows import Row
+from jaxssm.runtime.arrays import Array, Tree, choose, take
+from jaxssm.runtime.blocks import Kernel
+from jaxssm.runtime.random import Stream
+
+
+class Paths(NamedTuple):
+    """Arrays of shape (paths, rows, ...), and how each path ended."""
+
+    states: dict[str, Array]
+    observations: dict[str, Array]
+    status: Array
+
+
+def _simulate(process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array]]) -> Paths:
+    keys, params = batch
+    stream = Stream.for_particles(keys, 1)
+    state, status, *_ = process.start(stream, params, take(rows, 0))
+    status = jnp.broadcast_to(status, stream.shape)
+
+    def step(carry: tuple[Tree, Array], numbered: tuple[Array, Row]) -> tuple[Any, Any]:
+        (state, status), (index, row) = carry, numbered
+        now, live = stream.at(index + 1), status == 0
+        moved = process.advance(now, state, params, row, live)
+        state, status = choose(live, (moved.state, status + moved.status), carry)
+        observations, trouble = process.draw(now, state, params, row)
+        status = jnp.where(status == 0, trouble, status)
+        return (state, status), (process.visible(state), observations)
+
+    numbers = jnp.arange(len(rows.window.duration), dtype=np.int32)
+    (_, status), seen = lax.scan(step, (state, status), (numbers, rows))
+    return Paths(*jax.tree.map(lambda a: jnp.swapaxes(a[:, :, 0], 0, 1), seen), status[:, 0])
+
+
+simulate_paths = Kernel(_simulate)

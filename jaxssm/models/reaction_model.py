@@ -1,0 +1,233 @@
+"""`ReactionModel`: reactions, starting counts and observations, written as text."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.models import display
+from jaxssm.models.events import Event, check_targets, parse_events
+from jaxssm.models.initial import Start, parse_initial
+from jaxssm.models.model import Model, Shapes
+from jaxssm.models.observe import Written, parse_observe, resolve
+from jaxssm.models.probing import scalar
+from jaxssm.models.protocol import Process
+from jaxssm.models.reaction_process import ReactionProcess
+from jaxssm.models.rows import Row, windows
+from jaxssm.reactions.expressions import TIME, Expression, names
+from jaxssm.reactions.network import Network
+from jaxssm.reactions.text import parse_reactions
+from jaxssm.runtime.arrays import Array
+from jaxssm.runtime.errors import DataError, ModelError, one_of, suggest
+from jaxssm.simulators.gillespie import Gillespie
+from jaxssm.simulators.protocol import Simulator
+
+
+class ReactionModel(Model):
+    """A reaction network, how it starts, and how it is observed.
+
+    Args:
+        reactions: One per line, as in "infection: S + I -> 2 I, rate = beta".
+        initial: For every species a count, an expression such as "N - I", or a distribution such
+            as "Poisson(50)".
+        observe: For each data column an expression that is seen exactly, a distribution of
+            expressions, a function `(state, params, t)` that returns a NumPyro distribution, or
+            `Simulated(fn)`. A reaction's name stands for its firings since the previous row.
+        params: Default values of parameters.
+        simulator: `Gillespie()`, `TauLeap(dt)`, `Langevin(dt)` or `ODE()`.
+        t0: When `initial` holds: 0 by default. If it is a date, `t` counts the days since.
+        covariates: A `Data` table whose columns expressions may name, interpolated linearly.
+        events: A list of `Event`.
+        gaps: For each incidence column with blanks, "reset" if a blank is a lost report, or
+            "accumulate" if the next value covers the blank rows too.
+
+    >>> model = ReactionModel("death: X -> 0, rate = mu", initial={"X": 10}, observe={"y": "X"})
+    >>> model.species, model.parameters
+    (('X',), ('mu',))
+    """
+
+    reactions: str
+    initial: Mapping[str, Any]
+    observe: Mapping[Any, Any]
+    simulator: Simulator
+    covariates: Data | None
+    events: tuple[Event, ...]
+    gaps: Mapping[str, str]
+    _network: Network
+    _starts: tuple[Start, ...]
+    _written: tuple[Written, ...]
+
+    def __init__(
+        self,
+        reactions: str,
+        *,
+        initial: Mapping[str, Any],
+        observe: Mapping[Any, Any] | None = None,
+        params: Mapping[str, Any] | None = None,
+        simulator: Simulator = Gillespie(),  # noqa: B008
+        t0: Any = None,
+        covariates: Data | None = None,
+        events: Sequence[Event] | None = None,
+        gaps: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(
+            reactions=reactions,
+            initial=initial,
+            observe={} if observe is None else observe,
+            params=params,
+            simulator=simulator,
+            t0=t0,
+            covariates=covariates,
+            events=tuple(events) if isinstance(events, list) else events or (),
+            gaps=gaps or {},
+        )
+        if not isinstance(simulator, Simulator):
+            raise ModelError(
+                f"simulator must be Gillespie(), TauLeap(dt), Langevin(dt) or ODE(), not {simulator!r}."
+            )
+        if covariates is not None and not isinstance(covariates, Data):
+            raise ModelError(f"covariates must be a Data table, not {type(covariates).__name__}.")
+        self._set(
+            _starts=parse_initial(initial, simulator.discrete), _written=parse_observe(self.observe)
+        )
+        offered = covariates.columns if covariates else ()
+        network = Network(
+            species=tuple(initial),
+            reactions=parse_reactions(reactions, initial),
+            events=parse_events(self.events, self._clock, offered),
+        )
+        self._set(_network=network)
+        used = tuple(name for name in offered if name in self._mentioned())
+        self._set(_network=dataclasses.replace(network, covariates=used))
+        self._check()
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return self._network.species
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters that the model's text names, in order of appearance."""
+        taken = {TIME, *self.species, *self._network.covariates, *self._observed_reactions()}
+        return tuple(name for name in self._mentioned() if name not in taken)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._network, self._arguments)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._network, self._arguments)
+
+    def _dynamics(self) -> list[Expression]:
+        events = self._network.events
+        return [
+            *(reaction.law for reaction in self._network.reactions),
+            *(argument for start in self._starts for argument in start.arguments),
+            *(event.when for event in events),
+            *(value for event in events for _, value in event.assignments),
+        ]
+
+    def _mentioned(self) -> tuple[str, ...]:
+        return names(*self._dynamics(), *(a for entry in self._written for a in entry.arguments))
+
+    def _reaction_names(self) -> dict[str, int]:
+        return {r.name: j for j, r in enumerate(self._network.reactions) if r.name}
+
+    def _observed_reactions(self) -> list[str]:
+        observed = names(*(argument for entry in self._written for argument in entry.arguments))
+        return [name for name in observed if name in self._reaction_names()]
+
+    def _check(self) -> None:
+        network = self._network
+        for name in network.covariates:
+            if name in self.species or name in self._reaction_names() or name == TIME:
+                raise ModelError(
+                    f"The covariate {name!r} shares its name with a species, a reaction or the time. Rename it."
+                )
+        for name in set(self._observed_reactions()) & set(names(*self._dynamics())):
+            raise ModelError(
+                f"{name!r} is both a reaction and a parameter, so in `observe` it could mean either. "
+                "Rename the reaction."
+            )
+        check_targets(network.events, (*self.species, *self.parameters))
+        columns = [column for entry in self._written for column in entry.columns]
+        if not isinstance(self.gaps, Mapping):
+            raise ModelError(
+                "gaps must be a dict such as {'cases': 'accumulate'} or {'cases': 'reset'}."
+            )
+        for column, rule in self.gaps.items():
+            if column not in columns:
+                raise ModelError(
+                    f"gaps names {column!r}, which is not observed. {suggest(column, columns)}"
+                )
+            one_of(f"gaps[{column!r}]", rule, ("reset", "accumulate"))
+        for entry in self._written:
+            if len({self.gaps.get(column) == "accumulate" for column in entry.columns}) > 1:
+                raise ModelError(
+                    f"The columns {entry.columns} are observed jointly, so give them all the same rule in gaps."
+                )
+        self.simulator.check(network)
+
+    def _tally_keys(self, entry: Written) -> dict[str, str]:
+        """A column that accumulates keeps its own tallies. The others share theirs."""
+        own = self.gaps.get(entry.columns[0]) == "accumulate"
+        return {
+            name: f"{name} in {entry.columns[0] if own else ''}" for name in self._reaction_names()
+        }
+
+    def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
+        reactions, count = (
+            self._reaction_names(),
+            scalar(np.int32 if self.simulator.discrete else None),
+        )
+        state = dict.fromkeys([*self.species, *reactions], count)
+        found = [
+            resolve(entry, state, state, shapes, self._tally_keys(entry)) for entry in self._written
+        ]
+        read = {name for entry in found for name in entry.read}
+        for name in read & {
+            name for event in self._network.events for name, _ in event.assignments
+        }:
+            raise ModelError(
+                f"An event changes {name!r}, which a function in `observe` reads from params, where "
+                "it never changes. Write that observation as text."
+            )
+        tallies = {key: reactions[name] for entry in found for name, key in entry.tallies}
+        process = ReactionProcess(
+            observations=tuple(entry.observation for entry in found),
+            parameters=tuple(sorted({*self.parameters, *read})),
+            reads_time=TIME in self._mentioned() or any(TIME in entry.free for entry in found),
+            network=dataclasses.replace(self._network, tallies=tuple(tallies.items())),
+            simulator=self.simulator,
+            initial=self._starts,
+            incidence=tuple(
+                (c, key) for e in found for c in e.observation.columns for _, key in e.tallies
+            ),
+        )
+        return process, self.parameters, (*self.species, *reactions, *self._network.covariates)
+
+    def _windows(self, process: Process, times: np.ndarray) -> Row:
+        return windows(self._clock, times, self.covariates, self._network.covariates)
+
+    def _resets(self, process: Process, times: np.ndarray, columns: Mapping[str, Array]) -> dict:
+        assert isinstance(process, ReactionProcess)
+        resets = {key: np.ones(len(times), bool) for _, key in process.incidence}
+        for column, key in process.incidence if columns else ():
+            blank = np.isnan(columns[column])
+            if (repeats := np.flatnonzero(np.diff(times) == 0)).size:
+                raise DataError(
+                    f"Rows {repeats[0] + 1} and {repeats[0] + 2} share a time, but column {column!r} "
+                    "counts firings since the previous row. Merge them into one row."
+                )
+            # A blank is ambiguous only if a value follows it and its own window is not empty.
+            doubtful = blank & (np.cumsum(~blank[::-1])[::-1] > 0) & (times > self._clock.start)
+            if column not in self.gaps and doubtful.any():
+                raise DataError(
+                    f"Row {doubtful.argmax() + 1} of column {column!r} is blank, and the column counts "
+                    f"firings. If that report was lost, give the model gaps={{{column!r}: 'reset'}}. "
+                    f"If the next value covers it, give gaps={{{column!r}: 'accumulate'}}."
+                )
+            if self.gaps.get(column) == "accumulate":
+                resets[key][1:] &= ~blank[:-1]
+        return resets

@@ -1,0 +1,153 @@
+"""A reaction network and its simulator, behind the protocol that filters see."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.models.bridge import Bridge
+from jaxssm.models.initial import Start
+from jaxssm.models.observations import View
+from jaxssm.models.protocol import Process, scalars
+from jaxssm.models.rows import Row
+from jaxssm.reactions.counting import LARGEST_COUNT
+from jaxssm.reactions.expressions import show
+from jaxssm.reactions.network import Network
+from jaxssm.runtime.arrays import Array, Tree, as_float, choose, float_type, take
+from jaxssm.runtime.random import Stream
+from jaxssm.simulators import triggers
+from jaxssm.simulators.protocol import Moved, Simulator, Steer, Trouble
+
+
+@dataclass(frozen=True)
+class ReactionProcess(Process):
+    network: Network
+    simulator: Simulator
+    initial: tuple[Start, ...]
+    # (column, a tally that it reads)
+    incidence: tuple[tuple[str, str], ...]
+
+    @property
+    def deterministic(self) -> bool:
+        return self.simulator.deterministic and not any(start.law for start in self.initial)
+
+    @property
+    def continuous(self) -> bool:
+        return not self.simulator.discrete
+
+    def bridge(self) -> Bridge | str:
+        if reason := self.simulator.cannot_steer(self.network):
+            return reason
+        bridge = Bridge.of(self.network, self.observations)
+        if bridge.targets:
+            return bridge
+        return (
+            "conditioned hazards need a column that is exact, Normal, Poisson, Binomial or "
+            "NegativeBinomial, written as text, with a mean that is linear in the counts"
+        )
+
+    def start(self, stream: Stream, params: Mapping[str, Array], row: Row) -> Moved:
+        network, discrete, values = self.network, self.simulator.discrete, scalars(params)
+        state: dict[str, Array] = {}
+        invalid = []
+        for start in self.initial:
+            state[start.species], valid = start.draw(
+                stream, values | row.window.begin | state, discrete
+            )
+            invalid.append(~valid)
+        state |= {
+            key: np.zeros((), np.int32 if discrete else float_type()) for key, _ in network.tallies
+        }
+        state |= {key: np.zeros((), float_type()) for key, _ in network.exposures}
+        state |= triggers.memory(network, values)
+        state = {name: jnp.broadcast_to(value, stream.shape) for name, value in state.items()}
+        state, status = triggers.settle(network, state, values, row.window, as_float(0), discrete)
+        return Moved(state, jnp.maximum(status, Trouble.INITIAL.first(invalid)))
+
+    def advance(
+        self,
+        stream: Stream,
+        state: Tree,
+        params: Mapping[str, Array],
+        row: Row,
+        live: Array,
+        steer: Steer | None = None,
+    ) -> Moved:
+        def flat(value: Array) -> Array:
+            return jnp.broadcast_to(value, stream.shape).ravel()
+
+        lanes, live, values = stream.flat(), flat(live), jax.tree.map(flat, scalars(params))
+        state = jax.tree.map(flat, self.reset(state, row))
+        if row.pieces is None or self.network.steady:
+            moved = self.simulator.advance(
+                self.network, lanes, state, values, row.window, live, steer
+            )
+        else:
+            moved = self._through_pieces(lanes, state, values, row, live)
+        return jax.tree.map(lambda a: a.reshape(stream.shape) if jnp.ndim(a) else a, moved)
+
+    def reset(self, state: Tree, row: Row) -> Tree:
+        """The state as the row's window opens."""
+        return state | {key: jnp.where(reset, 0, state[key]) for key, reset in row.resets.items()}
+
+    def _through_pieces(
+        self, stream: Stream, state: Tree, values: Tree, row: Row, live: Array
+    ) -> Moved:
+        def cross(index: Array, so_far: Moved) -> Moved:
+            going = live & (so_far.status == 0)
+            piece, lanes = take(row.pieces, index), stream.branch(index)
+            moved = self.simulator.advance(self.network, lanes, so_far.state, values, piece, going)
+            state, status = choose(going, (moved.state, so_far.status + moved.status), so_far[:2])
+            return Moved(state, status, so_far.events + moved.events, so_far.log_ratio)
+
+        def maybe_cross(index: Array, so_far: Moved) -> Moved:
+            return lax.cond(index < row.piece_count, cross, lambda _, same: same, index, so_far)
+
+        assert row.pieces is not None
+        zeros = jnp.zeros(stream.shape, float_type())
+        # A fixed trip count can be differentiated.
+        start = Moved(state, zeros.astype(np.int32), zeros, as_float(0))
+        return lax.fori_loop(0, len(row.pieces.duration), maybe_cross, start)
+
+    def visible(self, state: Tree) -> dict[str, Array]:
+        return {name: self._amount(state[name]) for name in self.network.species}
+
+    def view(self, state: Tree, params: Mapping[str, Array], row: Row) -> View:
+        state = state | {name: self._amount(state[name]) for name in self.network.changes}
+        return View(state, params, scalars(params) | row.window.finish | state)
+
+    def _amount(self, value: Array) -> Array:
+        # A continuous amount may dip below zero between steps.
+        return jnp.where(value < 0, 0, value) if self.continuous else value
+
+    def explain(self, status: int) -> str:
+        trouble, index = Trouble.decode(status)
+        match trouble:
+            case Trouble.EXHAUSTED:
+                return self.simulator.budget_advice()
+            case Trouble.OVERFLOW:
+                largest = f"{LARGEST_COUNT:,}" if self.simulator.discrete else "the largest float"
+                return (
+                    f"grew past {largest}. If the model should not explode, check its rates. "
+                    "Otherwise count in larger units."
+                )
+            case Trouble.HAZARD:
+                reaction = self.network.reactions[index]
+                return (
+                    f"The hazard of the reaction {reaction.label!r}, {reaction.hazard_text()}, became "
+                    "negative, infinite or NaN. Check its parameters, or guard it with max(0, ...)."
+                )
+            case Trouble.EVENT:
+                return (
+                    f"The event at {show(self.network.events[index].when)!r} set a negative or "
+                    "undefined value, or keeps setting itself off. Guard it with max(0, ...)."
+                )
+            case Trouble.INITIAL:
+                return (
+                    f"The starting amount of {self.initial[index].species!r} came out negative, too "
+                    "large or undefined. Check the parameters in its entry of `initial`."
+                )
+        return super().explain(status)
