@@ -1,0 +1,91 @@
+"""The alive filter (Del Moral, Jasra, Lee, Yau and Zhang 2015): draw until enough match."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, unchanged, weigh
+from jaxssm.filters.resampling import gather, multinomial
+from jaxssm.models.protocol import Process
+from jaxssm.runtime.arrays import Array, as_float, choose
+from jaxssm.runtime.errors import whole_number
+from jaxssm.simulators.protocol import is_fault
+
+_DRAWS_PER_PARTICLE = 100
+
+
+class _Search(NamedTuple):
+    batch: Array
+    # The first matches, and the totals so far.
+    kept: Step
+    matches: Array
+    # What to divide the weights by: the draws before the match after the last one kept.
+    draws: Array
+
+
+@dataclass(frozen=True)
+class Alive(Filter):
+    """For exact observations: draws particles until `particles` of them match the row.
+
+    A row takes at most `max_draws` draws, by default 100 per particle. If they run out, the
+    matches found go on, and the estimate stays unbiased.
+    """
+
+    max_draws: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_draws is not None:
+            self._set(
+                max_draws=whole_number("max_draws", self.max_draws, self.particles + 1, 2**30)
+            )
+
+    def resized(self, particles: int) -> Self:
+        draws = self.max_draws and min(-(-self.max_draws * particles // self.particles), 2**30)
+        return type(self)(particles, draws)
+
+    def event_cost(self, process: Process) -> float:
+        # Every draw also picks its own parent, and each batch waits for its slowest run.
+        return 3.0
+
+    def step(self, stage: Stage, cloud: Cloud) -> Step:
+        wanted, weights = self.particles, jnp.exp(cloud.log_weights)
+        budget = self.max_draws or min(_DRAWS_PER_PARTICLE * wanted, 2**30)
+        slots, alive = unchanged(weights), weights.sum(1) > 0
+
+        def searching(search: _Search) -> Array:
+            within = search.batch * wanted < budget
+            return alive & within & (search.matches <= wanted) & ~is_fault(search.kept.trouble)
+
+        def draw_batch(search: _Search) -> _Search:
+            stream, kept = stage.stream.branch(search.batch), search.kept
+            live = searching(search)[:, None] & (search.batch * wanted + slots < budget)
+            parents = multinomial(stream, weights)
+            drawn = Cloud(gather(cloud.state, parents), as_float(jnp.where(live, 0, -jnp.inf)))
+            moved = stage.process.advance(stream, drawn.state, stage.params, stage.row, live)
+            new = weigh(stage, moved, drawn, parents)
+            matches = search.matches[:, None] + jnp.cumsum(new.log_weights > -jnp.inf, 1, np.int32)
+            # Slot s goes to the draw that brings the matches up to s + 1.
+            runs = jnp.arange(len(slots))[:, None]
+            taken = jnp.where(new.log_weights > -jnp.inf, matches - 1, wanted)
+            source = jnp.full_like(slots, -1).at[runs, taken].set(slots, mode="drop")
+            chosen = choose(source >= 0, gather(new[:3], jnp.maximum(source, 0)), kept[:3])
+            totals = (
+                kept.given_up + new.given_up,
+                jnp.maximum(kept.trouble, new.trouble),
+                kept.events + new.events,
+            )
+            draws = search.draws + jnp.sum(live & (matches <= wanted), axis=1, dtype=np.int32)
+            return _Search(search.batch + 1, Step(*chosen, *totals), matches[:, -1], draws)
+
+        zeros = jnp.zeros(len(slots), np.int32)
+        empty = Step(
+            cloud.state, jnp.full_like(weights, -jnp.inf), slots, zeros, zeros, as_float(zeros)
+        )
+        start = _Search(np.int32(0), empty, zeros, zeros)
+        found = lax.while_loop(lambda search: searching(search).any(), draw_batch, start)
+        log_draws = jnp.log(as_float(jnp.maximum(found.draws, 1)))[:, None]
+        return found.kept._replace(log_weights=found.kept.log_weights - log_draws)

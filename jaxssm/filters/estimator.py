@@ -1,0 +1,138 @@
+"""`Estimator`: all that samplers see of a filter."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxssm.filters import loop
+from jaxssm.filters.protocol import Filter
+from jaxssm.models.protocol import Process
+from jaxssm.models.rows import Row
+from jaxssm.runtime.arrays import Array, repeat, take
+from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.layout import Devices, Layout, check_fits, device_memory
+from jaxssm.runtime.random import Seed
+
+# Tables are padded to a multiple of this, so that a few more rows compile nothing.
+_ROWS_PER_PAGE = 64
+# A block's peak memory, as a multiple of its particles' own size.
+_WORKING_COPIES = 12
+
+
+class Estimate(NamedTuple):
+    """Per run, on the host. The log-likelihood is split at the last row, for tempering."""
+
+    earlier: np.ndarray
+    last: np.ndarray
+    given_up: np.ndarray
+    trouble: np.ndarray
+    dead_row: np.ndarray
+    events: np.ndarray
+
+    @classmethod
+    def of(cls, tally: loop.Tally) -> "Estimate":
+        earlier = tally.earlier.astype(np.float64) + tally.lost
+        return cls(earlier, tally.last.astype(np.float64), *tally[3:])
+
+    @property
+    def loglik(self) -> np.ndarray:
+        return self.earlier + self.last
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Likelihood estimates for batches of parameters, of about `runs` at a time."""
+
+    process: Process
+    rows: Row
+    filter: Filter
+    # The shapes of one run's parameters.
+    shapes: Mapping[str, tuple[int, ...]]
+    runs: int
+    devices: Devices = ()
+    # Whether each run's particles come back, so that it can go on to later rows.
+    resumable: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.filter, Filter):
+            raise ModelError(
+                f"filter must be None or a filter such as Bootstrap(1000), not {self.filter!r}."
+            )
+        self.filter.check(self.process)
+        what = f"A filter of {self.filter.particles:,} particles"
+        check_fits(
+            _WORKING_COPIES * self.cloud_bytes, what, "Use fewer.", device_memory(self.devices)
+        )
+
+    def using(self, filter: Filter) -> "Estimator":
+        return dataclasses.replace(self, filter=filter)
+
+    @property
+    def length(self) -> int:
+        return len(self.rows.window.duration)
+
+    @property
+    def settings(self) -> tuple[Process, Filter]:
+        return self.process, self.filter
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return self.layout_for(self.runs)
+
+    def layout_for(self, runs: int, copies: int = _WORKING_COPIES) -> Layout:
+        particles = self.filter.particles
+        return Layout.plan(runs, particles, self.devices, copies * self.cloud_bytes // particles)
+
+    @property
+    def cloud_bytes(self) -> int:
+        return sum(leaf.dtype.itemsize * math.prod(leaf.shape) for leaf in self._cloud)
+
+    def run(
+        self, seed: Seed, params: Mapping[str, Array], runs: int, stop: int | None = None
+    ) -> tuple[Estimate, list[Array]]:
+        """Fresh filters over the rows before `stop`, and their clouds if `resumable`."""
+        stop = self.length if stop is None else stop
+        if self.resumable:
+            blank = repeat([np.zeros(leaf.shape[1:], leaf.dtype) for leaf in self._cloud], runs)
+            return self.resume(seed, params, blank, 0, stop)
+        batch = seed.keys(runs), params
+        return Estimate.of(
+            loop.estimate(self.settings, (self._padded, np.int32(stop)), batch, self.layout)
+        ), []
+
+    def resume(
+        self, seed: Seed, params: Mapping[str, Array], clouds: list[Array], first: int, stop: int
+    ) -> tuple[Estimate, list[Array]]:
+        shared = self._padded, np.int32(first), np.int32(stop)
+        batch = seed.keys(len(clouds[0])), params, clouds
+        tally, clouds = loop.resume(self.settings, shared, batch, self.layout)
+        return Estimate.of(tally), clouds
+
+    @functools.cached_property
+    def _padded(self) -> Row:
+        pages = -(-self.length // _ROWS_PER_PAGE)
+        rows = take(self.rows, np.minimum(np.arange(pages * _ROWS_PER_PAGE), self.length - 1))
+        return rows if self.devices else jax.device_put(rows)
+
+    @functools.cached_property
+    def _cloud(self) -> list[Any]:
+        """One run's cloud, as shapes."""
+        dtype = self.rows.window.duration.dtype
+        params = {
+            name: jax.ShapeDtypeStruct((1, *shape), dtype) for name, shape in self.shapes.items()
+        }
+        keys = jax.ShapeDtypeStruct((1, 2), np.uint32)
+        return jax.tree.leaves(
+            _open.eval_shape(self.settings, take(self.rows, np.s_[:1]), keys, params)
+        )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _open(settings: tuple[Process, Filter], rows: Row, keys: Array, params: Any) -> Any:
+    return loop.Sweep.of(settings, rows, keys, params).open()[0]

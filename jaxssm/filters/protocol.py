@@ -1,0 +1,195 @@
+"""What a filter gives the one filtering loop: a way to propose, and a way to weigh."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.filters.resampling import SCHEMES, gather, multinomial
+from jaxssm.models.protocol import Process
+from jaxssm.models.rows import Row
+from jaxssm.runtime.arrays import Array, Tree, as_float, take
+from jaxssm.runtime.errors import ModelError, quoted, whole_number
+from jaxssm.runtime.random import Stream
+from jaxssm.simulators.protocol import Moved
+
+MOST_PARTICLES = 2**24
+
+
+class Cloud(NamedTuple):
+    """Particles with the leading axes (runs, particles). A run's weights sum to 1, or are all 0."""
+
+    state: Tree
+    log_weights: Array
+
+
+class Stage(NamedTuple):
+    """What a filter works on while it crosses one row."""
+
+    process: Process
+    stream: Stream
+    params: Mapping[str, Array]
+    row: Row
+
+
+class Step(NamedTuple):
+    state: Tree
+    # A run's weights sum to its likelihood factor for the row.
+    log_weights: Array
+    parents: Array
+    # Per run: the particles given up, the gravest status, and the work done in events.
+    given_up: Array
+    trouble: Array
+    events: Array
+    widths: dict[str, Array] | None = None
+
+    @classmethod
+    def of(cls, moved: Moved, log_weights: Array, parents: Array, live: Array) -> "Step":
+        """Only live particles can be in trouble, and those that are lose their weight."""
+        status = jnp.where(live, moved.status, 0)
+        return cls(
+            moved.state,
+            as_float(jnp.where(live & (status == 0), log_weights, -jnp.inf)),
+            parents,
+            jnp.sum(status != 0, axis=1, dtype=np.int32),
+            status.max(axis=1).astype(np.int32),
+            jnp.where(live, as_float(moved.events), 0).sum(axis=1),
+        )
+
+
+class Summary(NamedTuple):
+    mean: Array
+    sd: Array
+    quantiles: Array
+
+
+@dataclass(frozen=True)
+class Filter(abc.ABC):
+    """Immutable settings. `step` is the usual resample, propose and weigh."""
+
+    particles: int
+
+    def __post_init__(self) -> None:
+        self._set(particles=whole_number("particles", self.particles, most=MOST_PARTICLES))
+
+    def _set(self, **checked: object) -> None:
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def approximation(self) -> str | None:
+        """Why the estimate is not unbiased for any fixed likelihood, if it is not."""
+        return None
+
+    def resized(self, particles: int) -> Self:
+        return dataclasses.replace(self, particles=particles)
+
+    def is_noisy(self, process: Process) -> bool:
+        return not process.deterministic
+
+    def event_cost(self, process: Process) -> float:
+        """The work of one event, where the model's own simulator takes 1."""
+        return 1.0
+
+    def check(self, process: Process) -> None:
+        """Raise `ModelError`, and name a filter that works, if this one cannot."""
+        if columns := process.without_density():
+            raise ModelError(
+                f"{type(self).__name__} needs a density for {quoted(columns)}, which is simulated, "
+                "or is an exact value of a continuous state. Use filter=ABC(particles), or observe "
+                "it through a distribution such as Normal."
+            )
+
+    def start(self, stage: Stage) -> Step:
+        moved = stage.process.start(stage.stream, stage.params, stage.row)
+        live = jnp.ones(stage.stream.shape, bool)
+        return Step.of(moved, -math.log(self.particles), unchanged(live), live)
+
+    @abc.abstractmethod
+    def step(self, stage: Stage, cloud: Cloud) -> Step: ...
+
+    def summarise(self, process: Process, cloud: Cloud, levels: Array) -> dict[str, Summary]:
+        """Of one run, whose cloud has no axis of runs."""
+        weights = jnp.exp(cloud.log_weights)
+        weights = weights / weights.sum()
+
+        def of_scalar(values: Array) -> Summary:
+            values = jnp.where(weights > 0, as_float(values), 0)
+            mean = weights @ values
+            ordered, shares = lax.sort(
+                (jnp.where(weights > 0, values, jnp.inf), weights), num_keys=1
+            )
+            places = jnp.searchsorted(jnp.cumsum(shares), levels)
+            quantiles = ordered[jnp.minimum(places, jnp.sum(weights > 0) - 1)]
+            return Summary(mean, jnp.sqrt(weights @ (values - mean) ** 2), quantiles + 0 * mean)
+
+        def of_array(values: Array) -> Summary:
+            flat = jax.vmap(of_scalar, 1, -1)(values.reshape(len(values), -1))
+            return jax.tree.map(lambda a: a.reshape(a.shape[:-1] + values.shape[1:]), flat)
+
+        return {name: of_array(values) for name, values in process.visible(cloud.state).items()}
+
+    def trace_back(self, stages: Stage, states: Tree, parents: Array, last: Cloud) -> Tree:
+        """One smoothed path per run, of shape (rows, runs, 1, ...), from every row's particles."""
+        stream = stages.stream.lanes(np.s_[:, :1]).branch("path")
+
+        def back(chosen: Array, index: Array) -> tuple[Array, Tree]:
+            return gather(parents[index], chosen), gather(take(states, index), chosen)
+
+        chosen = multinomial(stream, jnp.exp(last.log_weights))
+        return lax.scan(back, chosen, jnp.arange(len(parents)), reverse=True)[1]
+
+
+def unchanged(like: Array) -> Array:
+    """The parents of particles that were not resampled."""
+    return jnp.broadcast_to(jnp.arange(like.shape[1], dtype=np.int32), like.shape)
+
+
+def effective_size(weights: Array) -> Array:
+    squares = (weights * weights).sum(-1)
+    return weights.sum(-1) ** 2 / jnp.where(squares > 0, squares, 1)
+
+
+def resample(
+    stream: Stream, cloud: Cloud, scheme: str, threshold: float, log_preweights: Array = None
+) -> tuple[Cloud, Array]:
+    """Resample the runs whose ESS is below threshold x particles. Gives the parents too.
+
+    With preweights the new weights undo them, and so no longer sum to exactly 1.
+    """
+    particles = stream.shape[1]
+    if threshold == 0 or particles == 1:
+        return cloud, unchanged(cloud.log_weights)
+    log_weights, log_total = cloud.log_weights, 0.0
+    if log_preweights is not None:
+        log_total = jax.nn.logsumexp(log_weights + log_preweights, axis=1, keepdims=True)
+        log_weights += log_preweights - jnp.where(log_total > -jnp.inf, log_total, 0)
+    weights = lax.stop_gradient(jnp.exp(log_weights))
+    size = effective_size(weights)
+    needed = ((size > 0) & ((size < threshold * particles) | (threshold == 1)))[:, None]
+
+    def draw() -> tuple[Cloud, Array]:
+        parents = jnp.where(needed, SCHEMES[scheme](stream, weights), unchanged(weights))
+        fresh = log_total - math.log(particles)
+        if log_preweights is not None:
+            fresh -= gather(log_preweights, parents)
+        return Cloud(
+            gather(cloud.state, parents), jnp.where(needed, fresh, cloud.log_weights)
+        ), parents
+
+    return lax.cond(needed.any(), draw, lambda: (cloud, unchanged(weights)))
+
+
+def weigh(stage: Stage, moved: Moved, cloud: Cloud, parents: Array) -> Step:
+    """Weigh by the row's density the particles that were moved on from `cloud`."""
+    log_density, trouble = stage.process.log_density(moved.state, stage.params, stage.row)
+    moved = moved._replace(status=jnp.where(moved.status == 0, trouble, moved.status))
+    log_weights = cloud.log_weights + moved.log_ratio + log_density
+    return Step.of(moved, log_weights, parents, cloud.log_weights > -jnp.inf)

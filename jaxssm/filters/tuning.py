@@ -1,0 +1,148 @@
+"""Choosing a filter and its size, by measured variance and by cost counted in events."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxssm.filters.alive import Alive
+from jaxssm.filters.approximate import ABC
+from jaxssm.filters.auxiliary import Auxiliary
+from jaxssm.filters.bootstrap import Bootstrap
+from jaxssm.filters.estimator import Estimator
+from jaxssm.filters.kalman import Kalman
+from jaxssm.filters.protocol import Filter
+from jaxssm.models.bridge import Bridge
+from jaxssm.models.observations import Exact
+from jaxssm.models.protocol import Process
+from jaxssm.runtime.arrays import Array, take
+from jaxssm.runtime.errors import quoted, warn
+from jaxssm.runtime.random import Seed
+
+MAX_PARTICLES = 16_384
+_FEWEST_PARTICLES = 16
+# Past this size, a filter whose every run dies is not tried again.
+_HOPELESS_PARTICLES = 4096
+# Resampling and weighing one particle cost about as much as this many events.
+_EVENTS_PER_ROW = 8
+
+
+class Noise(NamedTuple):
+    """What repeated runs of one filter showed."""
+
+    filter: Filter
+    # Of the log estimate. Runs that die count as the variance that would reject as often.
+    variance: float
+    dead_share: float
+    # Per run, in events.
+    cost: float
+
+    @property
+    def inefficiency(self) -> float:
+        return min(self.variance, 100.0) * self.cost
+
+
+def candidates(process: Process, particles: int = 64) -> tuple[Filter, ...]:
+    """The filters that `filter=None` chooses among, the most promising first."""
+    if columns := process.without_density():
+        fallback = ABC(max(particles, 128))
+        warn(f"{quoted(columns)} has no density, so the filter is ABC. {fallback.approximation}")
+        return (fallback,)
+    if process.linear_gaussian:
+        return (Kalman(),)
+    if process.deterministic:
+        return (Bootstrap(1),)
+    if isinstance(process.bridge(), Bridge):
+        return Auxiliary(particles), Bootstrap(particles)
+    if any(isinstance(entry, Exact) for entry in process.observations):
+        return Bootstrap(particles), Alive(particles)
+    return (Bootstrap(particles),)
+
+
+def measure(
+    estimator: Estimator,
+    seed: Seed,
+    params: Mapping[str, Array],
+    points: int,
+    repeats: int,
+    stop: int | None = None,
+    power: float = 1.0,
+) -> Noise:
+    """The median over the points in `params`. The last row's term is multiplied by `power`."""
+    repeated = take(params, np.repeat(np.arange(points), repeats))
+    found, _ = estimator.run(seed, repeated, points * repeats, stop)
+    logs = (found.earlier + power * found.last).reshape(points, repeats)
+    variances = []
+    for finite in (row[np.isfinite(row)] for row in logs):
+        spread = finite.var(ddof=1) if len(finite) > 1 else 0.0
+        variances.append(spread - 2 * math.log(len(finite) / repeats) if len(finite) else math.inf)
+    dead = ~np.isfinite(logs)
+    # A run that dies stops early, and would make its filter look cheap.
+    events = found.events[~dead.ravel()] if not dead.all() else found.events
+    rows = estimator.length if stop is None else stop
+    filter = estimator.filter
+    cost = (
+        events.mean() * filter.event_cost(estimator.process)
+        + _EVENTS_PER_ROW * rows * filter.particles
+    )
+    return Noise(
+        filter, float(np.sort(variances)[(points - 1) // 2]), float(dead.mean()), float(cost)
+    )
+
+
+def choose(
+    estimator: Estimator,
+    filters: Sequence[Filter],
+    seed: Seed,
+    params: Mapping[str, Array],
+    points: int,
+    target: float,
+    most: int = MAX_PARTICLES,
+    stop: int | None = None,
+    power: float = 1.0,
+) -> Noise:
+    """The cheapest filter for a variance of about `target`, or as near as `most` particles get.
+
+    Variance falls no faster than 1 / particles, so only the filter that leads needs to grow.
+    """
+    if not filters[0].is_noisy(estimator.process) or filters[0].approximation:
+        # An adaptive filter's size is part of what it estimates, so it is left alone.
+        return measure(estimator.using(filters[0]), seed, params, points, 1, stop)
+
+    def tried(filter: Filter) -> Noise:
+        runs = 128 if filter.particles <= 256 else 48
+        key = seed.child(type(filter).__name__, filter.particles)
+        return measure(
+            estimator.using(filter), key, params, points, max(6, runs // points), stop, power
+        )
+
+    def can_grow(noise: Noise) -> bool:
+        return noise.filter.particles < (
+            min(most, _HOPELESS_PARTICLES) if noise.dead_share == 1 else most
+        )
+
+    found = [tried(filter) for filter in filters]
+    while True:
+        hopeful = [noise for noise in found if noise.dead_share < 1 or can_grow(noise)] or found
+        best = min(hopeful, key=lambda noise: (noise.dead_share == 1, noise.inefficiency))
+        excess, particles = best.variance / target, best.filter.particles
+        if excess <= 3 or not can_grow(best):
+            break
+        found[found.index(best)] = tried(
+            best.filter.resized(_rounded(particles * min(excess, 8), most))
+        )
+    # A size that is nearly right is kept, since it is already compiled.
+    if 0.5 <= excess <= 1.25 or not math.isfinite(excess):
+        return best
+    size = _rounded(particles * max(excess, 1 / 4), most)
+    scale = size / particles
+    return Noise(
+        best.filter.resized(size), best.variance / scale, best.dead_share, best.cost * scale
+    )
+
+
+def _rounded(particles: float, most: int) -> int:
+    """Up to one of 16, 24, 32, 48, 64, ..., which keeps the sizes to compile few."""
+    power = 2 ** math.floor(math.log2(max(particles, _FEWEST_PARTICLES)))
+    return min(next(size for size in (power, power * 3 // 2, power * 2) if size >= particles), most)

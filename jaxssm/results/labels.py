@@ -1,0 +1,28 @@
+"""Labels for tables and plots."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.data.times import to_dates
+from jaxssm.runtime.arrays import Array
+
+
+def flattened(arrays: Mapping[str, Array], leading: int) -> dict[str, np.ndarray]:
+    """One entry per scalar behind the leading axes: "beta", "rates[0]", "rates[1]"."""
+    return {
+        name + (f"[{', '.join(map(str, index))}]" if index else ""): np.asarray(array)[
+            (..., *index)
+        ]
+        for name, array in arrays.items()
+        for index in np.ndindex(array.shape[leading:])
+    }
+
+
+def time_index(times: np.ndarray, dated: bool) -> pd.Index:
+    return pd.Index(to_dates(times) if dated else times, name="time")
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"

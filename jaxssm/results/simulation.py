@@ -1,0 +1,107 @@
+"""`simulate`, and the paths that it returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.data.table import Data
+from jaxssm.data.times import to_dates
+from jaxssm.models.binding import Bound, report
+from jaxssm.models.model import Model
+from jaxssm.models.paths import simulate_paths
+from jaxssm.models.rows import ordered_times
+from jaxssm.results.labels import flattened, time_index
+from jaxssm.runtime.arrays import Array, is_traced
+from jaxssm.runtime.errors import DataError, ModelError, whole_number
+from jaxssm.runtime.layout import Layout, check_fits, read_devices
+from jaxssm.runtime.random import Seed
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation:
+    """Paths of a model. `states[name]` and `observations[column]` have shape (paths, times).
+
+    `complete` is false for a path that was given up, whose later values mean nothing.
+    """
+
+    times: np.ndarray
+    states: Mapping[str, Array]
+    observations: Mapping[str, Array]
+    complete: Array
+    # Whether `times` are dates, as days since 1970.
+    dated: bool = False
+
+    def data(self, path: int = 0) -> Data:
+        """One path's observations, ready to be fitted."""
+        path = whole_number("path", path, 0, len(self.complete) - 1)
+        if not self.observations:
+            raise ModelError("The model observes nothing. Give it `observe`, or read .states.")
+        if not self.complete[path]:
+            raise DataError(f"Path {path} was given up before its end. Pick one that is .complete.")
+        times = to_dates(self.times) if self.dated else self.times
+        return Data(times, {column: values[path] for column, values in self.observations.items()})
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per complete path and time. A column named like a state gets " observed"."""
+        kept = np.flatnonzero(self.complete)
+        index = pd.MultiIndex.from_product(
+            [pd.Index(kept, name="path"), time_index(self.times, self.dated)]
+        )
+        series = flattened(self._series(), 2)
+        return pd.DataFrame({name: values[kept].ravel() for name, values in series.items()}, index)
+
+    def _series(self) -> dict[str, Array]:
+        observed = {
+            f"{c} observed" if c in self.states else c: v for c, v in self.observations.items()
+        }
+        return {**self.states, **observed}
+
+    def __repr__(self) -> str:
+        return (
+            f"Simulation of {len(self.complete):,} path(s) at {len(self.times):,} times\n"
+            f"  states: {', '.join(self.states)}\n"
+            f"  observations: {', '.join(self.observations) or 'none'}"
+        )
+
+
+def simulate(
+    key: Any,
+    model: Model,
+    params: Mapping[str, Any] | None,
+    times: Any,
+    *,
+    paths: int = 1,
+    devices: Any = None,
+) -> Simulation:
+    """Simulate independent paths from `t0`, and record them at `times`.
+
+    >>> from jaxssm import ReactionModel
+    >>> model = ReactionModel("X -> 0, rate = mu", initial={"X": 50})
+    >>> simulate(0, model, {"mu": 0.1}, [0, 1, 2], paths=4).states["X"].shape
+    (4, 3)
+    """
+    seed, bound, paths = (
+        Seed.of(key),
+        Bound.of(model, params, {}, "params"),
+        whole_number("paths", paths),
+    )
+    times, dated = ordered_times(times)
+    rows = bound.rows_at(times, dated)
+    size = simulate_paths.output_bytes(bound.process, rows, (seed.keys(1), bound.params({}, 1)))
+    check_fits(2 * paths * size, f"{paths:,} paths at {len(times):,} times", "Ask for fewer.")
+    batch = seed.keys(paths), bound.params({}, paths)
+    found = simulate_paths(
+        bound.process, rows, batch, Layout.plan(paths, 1, read_devices(devices), 256 + 2 * size)
+    )
+    if not is_traced(found):
+        report(
+            bound.process,
+            found.status,
+            found.status != 0,
+            "path",
+            "ended early, as .complete shows",
+        )
+    return Simulation(times, found.states, found.observations, found.status == 0, dated)
