@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, unchanged, weigh
-from jaxssm.filters.resampling import gather, multinomial
+from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, weigh
+from jaxssm.filters.resampling import gather, multinomial, unchanged
 from jaxssm.models.protocol import Process
 from jaxssm.runtime.arrays import Array, as_float, choose
 from jaxssm.runtime.errors import whole_number
@@ -63,7 +63,7 @@ class Alive(Filter):
         def draw_batch(search: _Search) -> _Search:
             stream, kept = stage.stream.branch(search.batch), search.kept
             live = searching(search)[:, None] & (search.batch * wanted + slots < budget)
-            parents = multinomial(stream, weights)
+            parents = multinomial(stream.uniforms("parents")[0], weights)
             drawn = Cloud(gather(cloud.state, parents), as_float(jnp.where(live, 0, -jnp.inf)))
             moved = stage.process.advance(stream, drawn.state, stage.params, stage.row, live)
             new = weigh(stage, moved, drawn, parents)

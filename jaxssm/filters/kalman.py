@@ -10,7 +10,8 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jax.scipy.special import ndtri
 
-from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, Summary, unchanged
+from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, Summary
+from jaxssm.filters.resampling import unchanged
 from jaxssm.models.linear_gaussian import LinearProcess, draw_gaussian, is_covariance
 from jaxssm.models.protocol import Process
 from jaxssm.runtime.arrays import Array, Tree, take

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, effective_size
+from jaxssm.filters.resampling import to_weights
 from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, float_type, take
@@ -82,7 +83,7 @@ def _absorb(step: Step, tally: Tally, index: Array) -> tuple[Cloud, Tally]:
     alive = (top > -jnp.inf) & ~is_fault(step.trouble)
     shifted = step.log_weights - jnp.where(alive, top, 0)[:, None]
     # Normalising the shifted weights keeps their digits when the factor is very small.
-    log_sum = jnp.log(jnp.where(alive, jnp.exp(shifted).sum(axis=1), 1))
+    log_sum = jnp.log(jnp.where(alive, to_weights(shifted).sum(axis=1), 1))
     log_weights = jnp.where(alive[:, None], shifted - log_sum[:, None], -jnp.inf)
     # Knuth's two-sum: `lost` gathers exactly what rounding drops.
     earlier = tally.earlier + tally.last

@@ -12,7 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.filters.resampling import SCHEMES, gather, multinomial
+from jaxssm.filters.resampling import (
+    SCHEMES,
+    gather,
+    multinomial,
+    to_weights,
+    unchanged,
+    uniforms_for,
+)
 from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, as_float, take
@@ -143,13 +150,8 @@ class Filter(abc.ABC):
         def back(chosen: Array, index: Array) -> tuple[Array, Tree]:
             return gather(parents[index], chosen), gather(take(states, index), chosen)
 
-        chosen = multinomial(stream, jnp.exp(last.log_weights))
+        chosen = multinomial(stream.uniforms()[0], to_weights(last.log_weights))
         return lax.scan(back, chosen, jnp.arange(len(parents)), reverse=True)[1]
-
-
-def unchanged(like: Array) -> Array:
-    """The parents of particles that were not resampled."""
-    return jnp.broadcast_to(jnp.arange(like.shape[1], dtype=np.int32), like.shape)
 
 
 def effective_size(weights: Array) -> Array:
@@ -171,12 +173,15 @@ def resample(
     if log_preweights is not None:
         log_total = jax.nn.logsumexp(log_weights + log_preweights, axis=1, keepdims=True)
         log_weights += log_preweights - jnp.where(log_total > -jnp.inf, log_total, 0)
-    weights = lax.stop_gradient(jnp.exp(log_weights))
+    weights = lax.stop_gradient(to_weights(log_weights))
     size = effective_size(weights)
     needed = ((size > 0) & ((size < threshold * particles) | (threshold == 1)))[:, None]
 
+    # Drawn outside the branch, where XLA would repeat a run's one draw for each of its particles.
+    uniforms = uniforms_for(scheme, stream)
+
     def draw() -> tuple[Cloud, Array]:
-        parents = jnp.where(needed, SCHEMES[scheme](stream, weights), unchanged(weights))
+        parents = jnp.where(needed, SCHEMES[scheme](uniforms, weights), unchanged(weights))
         fresh = log_total - math.log(particles)
         if log_preweights is not None:
             fresh -= gather(log_preweights, parents)

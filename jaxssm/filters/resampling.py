@@ -1,54 +1,58 @@
 """Choosing parents by weight, for many runs at once.
 
-No scheme can pick a particle of weight zero, however the sums round: only live particles ever
-write their index, and every other slot copies the nearest one written before it.
+No scheme can pick a particle of weight zero, however the sums round: `_only_live` sees to that.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxssm.runtime.arrays import Array, Tree, as_float
+from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, running_sum
 from jaxssm.runtime.random import Stream
 
 
-def systematic(stream: Stream, weights: Array) -> Array:
-    offset = stream.lanes(np.s_[:, :1]).uniforms("resample")[0]
-    return _fill(jnp.ceil(_starts(weights) - offset), weights > 0)
+def uniforms_for(scheme: str, stream: Stream) -> Array:
+    lanes = stream.lanes(np.s_[:, :1]) if scheme == "systematic" else stream
+    return lanes.uniforms("resample")[0]
 
 
-def stratified(stream: Stream, weights: Array) -> Array:
-    starts = _starts(weights)
-    stratum = jnp.clip(starts.astype(np.int32), 0, weights.shape[1] - 1)
-    offsets = gather(stream.uniforms("resample")[0], stratum)
-    return _fill(stratum + (offsets < starts - stratum), weights > 0)
+def to_weights(log_weights: Array) -> Array:
+    """`exp` for logs up to 0, without the slow path that results near underflow take."""
+    least = math.log(jnp.finfo(log_weights.dtype).tiny) + 1
+    return jnp.where(log_weights > least, jnp.exp(jnp.maximum(log_weights, least)), 0)
 
 
-def multinomial(stream: Stream, weights: Array) -> Array:
-    """Independent draws, in the order drawn. The stream's shape sets their number."""
-    sums = jnp.cumsum(weights, axis=1)
-    levels = stream.uniforms("resample")[0] * sums[:, -1:]
-    found = jax.vmap(jnp.searchsorted)(sums, levels).astype(np.int32)
-    live = weights > 0
-    first = jnp.argmax(live, axis=1, keepdims=True).astype(np.int32)
-    nearest_live = lax.cummax(jnp.where(live, _indices(weights), first), axis=1)
-    return gather(nearest_live, jnp.minimum(found, weights.shape[1] - 1))
+def systematic(uniforms: Array, weights: Array) -> Array:
+    return _only_live(_fill(jnp.ceil(_ends(weights) - uniforms)), weights)
 
 
-def residual(stream: Stream, weights: Array) -> Array:
-    expected = weights * (weights.shape[1] / weights.sum(1, keepdims=True))
-    copies = expected.astype(np.int32)
-    ends = jnp.cumsum(copies, axis=1)
-    rest = expected - as_float(copies)
+def stratified(uniforms: Array, weights: Array) -> Array:
+    ends = _ends(weights)
+    stratum = jnp.clip(ends.astype(np.int32), 0, weights.shape[1] - 1)
+    offsets = gather(uniforms, stratum)
+    return _only_live(_fill(stratum + (offsets < ends - stratum)), weights)
+
+
+def multinomial(uniforms: Array, weights: Array) -> Array:
+    """Independent draws, in the order drawn. There are as many as there are uniforms."""
+    sums = running_sum(weights)
+    levels = uniforms * sums[:, -1:]
+    return _only_live(jax.vmap(jnp.searchsorted)(sums, levels).astype(np.int32), weights)
+
+
+def residual(uniforms: Array, weights: Array) -> Array:
+    expected = weights * (weights.shape[1] / _total(weights))
+    copies = jnp.floor(expected)
+    ends, rest = running_sum(copies), expected - copies
     rest = jnp.where(rest.sum(1, keepdims=True) > 0, rest, weights)
-    certain = _indices(weights) < ends[:, -1:]
-    return jnp.where(certain, _fill(ends - copies, copies > 0), multinomial(stream, rest))
+    certain = unchanged(weights) < ends[:, -1:]
+    return jnp.where(certain, _fill(ends), multinomial(uniforms, rest))
 
 
-SCHEMES: dict[str, Callable[[Stream, Array], Array]] = {
+SCHEMES: dict[str, Callable[[Array, Array], Array]] = {
     "systematic": systematic,
     "stratified": stratified,
     "multinomial": multinomial,
@@ -68,24 +72,36 @@ def gather(tree: Tree, parents: Array) -> Tree:
     return jax.tree.map(pick, tree)
 
 
-def _indices(like: Array) -> Array:
+def unchanged(like: Array) -> Array:
+    """The parents of particles that are not resampled."""
     return jnp.broadcast_to(jnp.arange(like.shape[1], dtype=np.int32), like.shape)
 
 
-def _starts(weights: Array) -> Array:
-    """Where each particle's share begins, on a scale from 0 to the number of particles."""
-    sums = jnp.cumsum(weights, axis=1)
-    scale = weights.shape[1] / jnp.where(sums[:, -1:] > 0, sums[:, -1:], 1)
-    return jnp.pad(sums[:, :-1], ((0, 0), (1, 0))) * scale
+def _total(weights: Array) -> Array:
+    total = weights.sum(axis=1, keepdims=True)
+    return jnp.where(total > 0, total, 1)
 
 
-def _fill(first_slot: Array, live: Array) -> Array:
-    """Parents, given the first slot that each particle's children would take."""
-    runs, particles = live.shape
-    slots = jnp.where(live, jnp.minimum(first_slot.astype(np.int32), particles), particles)
+def _ends(weights: Array) -> Array:
+    """Where each particle's share ends, on a scale from 0 to the number of particles."""
+    return running_sum(weights * (weights.shape[1] / _total(weights)))
+
+
+def _fill(ends: Array) -> Array:
+    """Parents, given the slot at which each particle's children end.
+
+    A slot's parent is the number of particles whose children have ended by then.
+    """
+    runs, particles = ends.shape
+    slots = jnp.clip(ends.astype(np.int32), 0, particles)
     flat = slots + (particles + 1) * jnp.arange(runs, dtype=np.int32)[:, None]
-    written = jnp.zeros(runs * (particles + 1), np.int32).at[flat.ravel()]
-    marks = written.max(
-        _indices(live).ravel(), mode="promise_in_bounds", wrap_negative_indices=False
-    )
-    return lax.cummax(marks.reshape(runs, particles + 1)[:, :-1], axis=1)
+    ended = jnp.zeros(runs * (particles + 1), float_type()).at[flat.ravel()]
+    counts = ended.add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+    return running_sum(counts.reshape(runs, particles + 1)[:, :-1]).astype(np.int32)
+
+
+def _only_live(parents: Array, weights: Array) -> Array:
+    """Rounding picks a dead particle about once in 1e7 draws. A live one takes its place."""
+    parents = jnp.minimum(parents, weights.shape[1] - 1)
+    last_live = jnp.where(weights > 0, as_float(unchanged(weights)), 0).max(axis=1, keepdims=True)
+    return jnp.where(gather(weights, parents) > 0, parents, last_live.astype(np.int32))

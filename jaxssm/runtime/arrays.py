@@ -12,6 +12,7 @@ import numpy as np
 # JAX's and NumPy's arrays and plain numbers mix freely here, which no useful static type covers.
 Array: TypeAlias = Any
 Tree: TypeAlias = Any
+_TRIANGLE = 16
 
 
 def float_type() -> np.dtype:
@@ -34,6 +35,24 @@ def total(terms: Iterable[Array]) -> Array:
     """A sum without a leading `0 +`, which XLA would have to keep for floats."""
     terms = list(terms)
     return functools.reduce(operator.add, terms) if terms else 0
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum` along the last of two axes, as floats.
+
+    Products with a small triangle take a third of the time that XLA's own scan takes on a CPU.
+    """
+    values, (rows, length) = as_float(values), values.shape
+    if jax.default_backend() != "cpu":
+        return jnp.cumsum(values, axis=1)
+    side = length if length <= 2 * _TRIANGLE else _TRIANGLE
+    triangle = np.triu(np.ones((side, side), values.dtype))
+    tiles = jnp.pad(values, ((0, 0), (0, -length % side))).reshape(-1, side)
+    sums = jnp.matmul(tiles, triangle, precision="highest").reshape(rows, -1, side)
+    if side < length:
+        before = jnp.pad(running_sum(sums[:, :-1, -1]), ((0, 0), (1, 0)))
+        sums += before[:, :, None]
+    return sums.reshape(rows, -1)[:, :length]
 
 
 def take(tree: Tree, index: Any) -> Tree:

@@ -1,18 +1,20 @@
 """A loop over many lanes that finish at different times."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxssm.runtime.arrays import Array, Tree
+from jaxssm.runtime.arrays import Array, Tree, running_sum
 
 _NARROWING = 4
 _NARROWEST = 96
 _MOST_WIDTHS = 3
 # Every width compiles a few kernels per array, which a large network cannot afford.
 _MOST_ARRAYS = 48
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def run_lanes(
@@ -22,12 +24,14 @@ def run_lanes(
     fixed: Tree,
     first: Array,
     last: Array,
+    widths: int = _MOST_WIDTHS,
 ) -> Tree:
     """Repeat `carry = step(counter, carry, fixed)` from `first`, until `last` or no lane runs.
 
     Every array in `carry` and `fixed` has one entry per lane, and `step` must leave finished
     lanes as they are. On a CPU, once most lanes have finished, the others are gathered into a
-    narrower loop. That changes the speed and never the result.
+    narrower loop. That changes the speed and never the result. Each of the `widths` compiles its
+    own copy of `step`.
     """
     on_cpu = jax.default_backend() == "cpu"
     # On an accelerator each test for the end costs a round trip to the host.
@@ -53,14 +57,16 @@ def run_lanes(
         if not narrower:
             return carry
         mask = running(carry)
-        slots = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, narrower)
+        slots = jnp.where(mask, running_sum(mask[None])[0].astype(jnp.int32) - 1, narrower)
         lanes = jnp.arange(width, dtype=jnp.int32)
         # Spare slots repeat lane 0, which is harmless: both copies take the same steps.
-        kept = jnp.zeros(narrower, jnp.int32).at[slots].set(lanes, mode="drop")
-        few = jax.tree.map(lambda a: a.at[kept].get(mode="promise_in_bounds"), (carry, fixed))
-        finished = run(counter, few[0], few[1], widths_left - 1)
-        return jax.tree.map(
-            lambda a, b: a.at[kept].set(b, mode="promise_in_bounds"), carry, finished
+        kept = (
+            jnp.zeros(narrower, jnp.int32)
+            .at[slots]
+            .set(lanes, mode="drop", wrap_negative_indices=False)
         )
+        few = jax.tree.map(lambda a: a.at[kept].get(**_IN_BOUNDS), (carry, fixed))
+        finished = run(counter, few[0], few[1], widths_left - 1)
+        return jax.tree.map(lambda a, b: a.at[kept].set(b, **_IN_BOUNDS), carry, finished)
 
-    return run(jnp.asarray(first, jnp.int32), carry, fixed, _MOST_WIDTHS if narrowable else 1)
+    return run(jnp.asarray(first, jnp.int32), carry, fixed, widths if narrowable else 1)

@@ -108,5 +108,5 @@ def prepare(
     rates = {j: rate + zeros for j, rate in method.rates(params).items()}
     nothing = len(network.reactions)
     clock = lax.complex(zeros, as_float(jnp.where(live & (window.duration > 0), nothing, -1)))
-    lanes = Lanes(dict(state), clock, method.extra(zeros))
-    return method, lanes, Given(stream.key0, stream.key1, dict(params), rates)
+    given = Given(stream.key0, stream.key1, dict(params), rates)
+    return method, Lanes(dict(state), clock, method.extra(zeros, given)), given

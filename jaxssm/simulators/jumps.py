@@ -37,6 +37,12 @@ class Given(NamedTuple):
     rates: dict[int, Array]
 
 
+class _Steered(NamedTuple):
+    log_ratio: Array
+    # Drawn a pass ahead, or the kernels for the clock and for the ratio would each draw them.
+    draws: Array
+
+
 def tick(clock: Array, counter: Array, elapsed: Array, chosen: Array, ended: Array) -> Array:
     running = clock.imag >= 0
     mark = jnp.where(ended, as_float(-1 - counter), as_float(chosen))
@@ -66,11 +72,11 @@ class Jumps:
         reactions = enumerate(self.network.reactions)
         return {j: evaluate(r.law, params) for j, r in reactions if r.mass_action}
 
-    def extra(self, zeros: Array) -> Tree:
-        return zeros if self.steer else None
+    def extra(self, zeros: Array, given: Given) -> Tree:
+        return _Steered(zeros, self._draws(0, given)) if self.steer else None
 
     def log_ratio(self, lanes: Lanes) -> Array:
-        return lanes.extra if self.steer else 0.0
+        return lanes.extra.log_ratio if self.steer else 0.0
 
     def step(self, counter: Array, lanes: Lanes, given: Given, since: Array = 0) -> Lanes:
         """`since` is the time that has been taken off the lanes' clocks."""
@@ -84,10 +90,10 @@ class Jumps:
         if self.steer:
             hazards = self.steer(scope, true_hazards, left)
         sums = list(itertools.accumulate(hazards))
-        for_wait, for_choice = Stream(given.key0, given.key1, self.interval).uniforms(counter)
+        draws = lanes.extra.draws if self.steer else self._draws(counter, given)
         # The absolute value turns a total of -0.0 into an endless wait.
-        wait = -jnp.log(for_wait) / jnp.abs(sums[-1])
-        chosen = pick(sums[:-1], for_choice * sums[-1])
+        wait = draws.real / jnp.abs(sums[-1])
+        chosen = pick(sums[:-1], draws.imag * sums[-1])
         true_total = total(true_hazards) if self.steer else sums[-1]
         faulty = unusable(true_total)
         for j, hazard in enumerate(true_hazards):
@@ -101,7 +107,8 @@ class Jumps:
         if self.steer:
             ratio = _entry(true_hazards, chosen) / _entry(hazards, chosen)
             gain = jnp.where(ended, 0, jnp.log(ratio)) - (true_total - sums[-1]) * spent
-            extra = lanes.extra + jnp.where(lanes.running & ~faulty, gain, 0)
+            log_ratio = lanes.extra.log_ratio + jnp.where(lanes.running & ~faulty, gain, 0)
+            extra = _Steered(log_ratio, self._draws(counter + 1, given))
         return Lanes(state, tick(lanes.clock, counter, elapsed, chosen, ended), extra)
 
     def status(self, lanes: Lanes, given: Given) -> Array:
@@ -113,6 +120,11 @@ class Jumps:
         ]
         # Finite hazards may still sum to infinity.
         return Trouble.OVERFLOW.first([stopped], Trouble.HAZARD.first(flags))
+
+    def _draws(self, counter: Array, given: Given) -> Array:
+        """An exponential for the wait and a uniform for the choice, as one complex number."""
+        for_wait, for_choice = Stream(given.key0, given.key1, self.interval).uniforms(counter)
+        return lax.complex(-jnp.log(for_wait), for_choice)
 
     def _hazards(self, scope: Scope, given: Given) -> list[Array]:
         shape = given.key0.shape

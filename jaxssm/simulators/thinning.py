@@ -36,7 +36,7 @@ class Thinning:
     def rates(self, params: Scope) -> dict[int, Array]:
         return {}
 
-    def extra(self, zeros: Array) -> _Extra:
+    def extra(self, zeros: Array, given: Given) -> _Extra:
         return _Extra(zeros + self.window.duration, zeros.astype(np.int32))
 
     def log_ratio(self, lanes: Lanes) -> Array:
