@@ -21,8 +21,9 @@ from jaxssm.runtime.random import Stream, to_uniform
 LARGEST_MEAN = 2e9
 _SMALL_MEAN = 10.0
 # Below a mean of 10, the mass beyond this many terms is under 1e-11.
-_INVERSION_TERMS = 39
-# An attempt fails at most 3 times in 10, so all of these fail with probability under 1e-33.
+_INVERSION_TERMS = 40
+_INVERSION_BURST = 4
+# An attempt fails at most 1 time in 3, so all of these fail with probability under 1e-30.
 _ATTEMPTS = 64
 _PENDING = np.int32(np.iinfo(np.int32).min)
 
@@ -48,7 +49,7 @@ def binomial(stream: Stream, trials: Array, p: Array) -> Array:
     mean = n * p
     whole = jnp.floor(mean)
 
-    def recurrence() -> tuple[Array, Callable[[int], Array]]:
+    def recurrence() -> tuple[Array, Callable[[Array], Array]]:
         odds = p / (1 - p)
         return n * jnp.log1p(-p), lambda k: odds * ((n - (k - 1)) * (1 / k))
 
@@ -60,7 +61,7 @@ def binomial(stream: Stream, trials: Array, p: Array) -> Array:
 
 
 def _invert(
-    stream: Stream, mean: Array, recurrence: Callable[[], tuple[Array, Callable[[int], Array]]]
+    stream: Stream, mean: Array, recurrence: Callable[[], tuple[Array, Callable[[Array], Array]]]
 ) -> Array:
     """Count the upper tails that exceed a uniform, given log P(0) and P(k) / P(k - 1)."""
 
@@ -72,15 +73,24 @@ def _invert(
         mass, tail = jnp.exp(log_zero), -jnp.expm1(log_zero)
         # Rounding may leave a little of the tail unspent. A draw there stops where the mass ends.
         negligible = tail * jnp.finfo(u.dtype).eps / 16
-        count = jnp.zeros(u.shape, np.int32)
-        for k in range(1, _INVERSION_TERMS):
-            mass = mass * ratio(k)
-            count += (u < tail) & (mass > negligible)
-            tail = tail - mass
-        return count
 
-    needed = jnp.any((mean > 0) & (mean < _SMALL_MEAN))
-    return lax.cond(needed, draw, lambda: jnp.zeros(mean.shape, np.int32))
+        def burst(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+            done, count, mass, tail = loop
+            for k in range(1, _INVERSION_BURST + 1):
+                mass = mass * ratio(as_float(done + k))
+                count += (u < tail) & (mass > negligible)
+                tail = tail - mass
+            return done + _INVERSION_BURST, count, mass, tail
+
+        def counting(loop: tuple[Array, ...]) -> Array:
+            done, count = loop[:2]
+            return (done < _INVERSION_TERMS) & jnp.any(small & (count == done))
+
+        start = (np.int32(0), jnp.zeros(u.shape, np.int32), mass, tail)
+        return lax.while_loop(counting, burst, start)[1]
+
+    small = (mean > 0) & (mean < _SMALL_MEAN)
+    return lax.cond(jnp.any(small), draw, lambda: jnp.zeros(mean.shape, np.int32))
 
 
 def _reject(
@@ -94,7 +104,12 @@ def _reject(
 
     start = jnp.where(needed, _PENDING, np.int32(0))
     fixed = (stream.key0, stream.key1, law)
-    return run_lanes(step, lambda offset: offset == _PENDING, start, fixed, 0, _ATTEMPTS)
+
+    def draw() -> Array:
+        # A third width adds half to the time to compile, and saves next to nothing.
+        return run_lanes(step, lambda k: k == _PENDING, start, fixed, 0, _ATTEMPTS, widths=2)
+
+    return lax.cond(jnp.any(needed), draw, lambda: start)
 
 
 def _stirling_error(count: Array) -> Array:
@@ -113,8 +128,10 @@ def _poisson_attempt(law: _Poisson, u: Array, v: Array) -> tuple[Array, Array]:
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b
     margin = 0.5 - jnp.abs(u)
-    offset = jnp.floor((2 * a / margin + b) * u + law.fraction + 0.43)
-    height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b)
+    # With the usual shift of 0.43 the pmf pierces the hat by up to 0.6%. With 0.445 it only
+    # touches, and the factor 1.001 keeps it clear.
+    offset = jnp.floor((2 * a / margin + b) * u + law.fraction + 0.445)
+    height = v * 1.001 * (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b)
     count = law.whole + offset
     k = jnp.maximum(count, 1)
     exponent = _stirling_error(k) + deviance(k, mean, offset - law.fraction)
@@ -151,7 +168,7 @@ def _binomial_attempt(law: _Binomial, u: Array, v: Array) -> tuple[Array, Array]
         + deviance(m, law.rest - law.fraction, -excess)
     )
     inside = (hits > 0) & (misses > 0)
-    at_an_end = -trials * jnp.log(jnp.where(hits > 0, law.p, 1 - law.p))
+    at_an_end = -trials * jnp.where(hits > 0, jnp.log(law.p), jnp.log1p(-law.p))
     scale = jnp.where(inside, jnp.sqrt(2 * math.pi * k * (m / trials)), 1)
     mass = jnp.exp(-jnp.where(inside, exponent, at_an_end))
     return offset, (hits >= 0) & (misses >= 0) & (height * scale <= mass)

@@ -106,6 +106,8 @@ class Seed(NamedTuple):
 
     @classmethod
     def of(cls, key: Any) -> "Seed":
+        if isinstance(key, np.ndarray) and key.shape == ():
+            key = key[()]
         if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**64:
             return cls(np.array(divmod(int(key), 2**32), np.uint32))
         if isinstance(key, jax.Array | np.ndarray):
