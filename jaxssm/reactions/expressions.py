@@ -78,8 +78,9 @@ _OPERATORS: dict[str, Callable[..., Array]] = {
 
 
 def call(function: str, *args: Expression) -> Expression:
-    """Build a node. Constants are folded in float64, and sums and products are kept flat."""
-    if function in ("+", "*") and isinstance(args[0], Call) and args[0].function == function:
+    """Build a node. Constants are folded in float64, and chains of one operator kept flat."""
+    chains = function in ("+", "*", "and", "or")
+    if chains and isinstance(args[0], Call) and args[0].function == function:
         args = (*args[0].args, *args[1:])
     if function == "if" and isinstance(args[0], Number):
         return args[1] if args[0].value else args[2]
@@ -151,9 +152,20 @@ def show(expression: Expression, context: int = 0) -> str:
         text = f"{show(args[1], 1)} if {show(args[0], 1)} else {show(args[2])}"
     elif function in ("neg", "not"):
         text = ("-" if function == "neg" else "not ") + show(args[0], binding)
+    elif function == "pow":
+        text = f"{show(args[0], binding + 1)}^{show(args[1], _BINDING['neg'])}"
+    elif function == "+":
+        text = show(args[0], binding) + "".join(map(_show_term, args[1:]))
     else:
-        symbol = "^" if function == "pow" else f" {function} "
-        chains = function != "pow" and function not in COMPARISONS
-        rest = (symbol + show(arg, binding + 1) for arg in args[1:])
-        text = show(args[0], binding + (not chains)) + "".join(rest).replace(" + -", " - ")
+        first = show(args[0], binding + (function in COMPARISONS))
+        text = f" {function} ".join([first, *(show(arg, binding + 1) for arg in args[1:])])
     return f"({text})" if binding < context else text
+
+
+def _show_term(term: Expression) -> str:
+    match term:
+        case Call("neg", (operand,)):
+            return f" - {show(operand, _BINDING['*'])}"
+        case Number(value) if value < 0:
+            return f" - {show(Number(-value))}"
+    return f" + {show(term, _BINDING['*'])}"

@@ -20,6 +20,7 @@ _LAW = re.compile(rf"\s*({NAME})\s*=")
 def parse_reactions(text: str, species: Collection[str]) -> tuple[Reaction, ...]:
     if not isinstance(text, str):
         raise ModelError(f"The reactions must be text, one per line, not {type(text).__name__}.")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     source = Source(text, "the reactions")
     if len(text) > LONGEST_TEXT:
         source.fail(LONGEST_TEXT, f"the text may have at most {LONGEST_TEXT:,} characters.")
