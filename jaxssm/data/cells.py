@@ -44,7 +44,10 @@ def to_cells(values: Any) -> np.ndarray:
         cells = values.data.astype(object)
         cells[np.ma.getmaskarray(values)] = None
         return cells
-    return np.asarray(values) if hasattr(values, "dtype") else np.array(values, dtype=object)
+    if hasattr(values, "dtype"):
+        return np.asarray(values)
+    cells = np.array(values, dtype=object)
+    return cells.astype(np.float64) if set(map(type, cells.flat)) <= {int, float} else cells
 
 
 def is_missing(cell: Any) -> bool:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxssm.data.cells import NUMBER, Place
+from jaxssm.data.cells import Place
 from jaxssm.runtime.errors import warn
 
 # Not from `calendar`, whose names follow the locale.
@@ -20,6 +20,7 @@ _DATE = re.compile(
     r"(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}(\d{1,4})"
     r"(?:(?:t|,? +)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?(?: ?(?:utc|gmt|z))?)?"
 )
+_ISO = re.compile(r"\d{4}-W?\d\d(-\d\d?([T ]\d.*)?)?|\d{8}T.*")
 _LAST_SHORT_YEAR = 2049
 
 
@@ -83,7 +84,7 @@ def _check_century(
 
 def _readings(text: str) -> _Readings:
     text = " ".join(text.split())
-    if not NUMBER.fullmatch(text):
+    if _ISO.fullmatch(text):
         with contextlib.suppress(ValueError):
             whole = f"{text}-01" if re.fullmatch(r"\d{4}-\d\d", text) else text
             date = datetime.datetime.fromisoformat(whole)

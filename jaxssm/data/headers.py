@@ -18,7 +18,7 @@ _CALENDAR = re.compile(
 
 
 def fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def find_column(name: str, columns: Collection[str]) -> str | None:

@@ -1,126 +1,87 @@
-"""`read_csv`: finding the table in a text file."""
+"""`read_csv`: a table from a text file or an Excel workbook."""
 
-import codecs
-import csv
-import io
 import os
-import re
 from pathlib import Path
 from typing import IO, Any
 
-import pandas as pd
+from jaxssm.data.layout import Table, find_header, find_table, is_value
+from jaxssm.data.notation import with_plain_numbers
+from jaxssm.data.sources import WORKBOOK_MARK, Rows, decode, read_sheets, split, text_lines
+from jaxssm.data.table import Data, from_columns
+from jaxssm.runtime.errors import DataError, quoted, suggest
 
-from jaxssm.data.cells import NUMBER
-from jaxssm.data.table import Data
-from jaxssm.runtime.errors import DataError
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
+# A decimal comma splits rows as evenly as a separator does, so the comma loses a tie.
+_SEPARATORS = "\t;|,"
+_SAMPLED_LINES = 300
 
 
-def read_csv(path: str | os.PathLike[str] | IO[Any], time: str | None = None) -> Data:
-    """Read a table with a header row, from a path or an open file.
+def read_csv(
+    path: str | os.PathLike[str] | IO[Any],
+    time: str | None = None,
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Data:
+    """Read a table with a header row from a text file or an .xlsx workbook, by path or open.
 
-    `time` names the column of times: by default "time" or "t", else the first. Blank cells and
-    `NA` are missing. Commas, semicolons or tabs may separate the cells.
+    `time` names the column of times: by default "time" or "t", else one of dates or with a name
+    such as "day", else the first. The separator, the encoding, the decimal mark and the order of
+    day and month are found from the file. Where it leaves one in doubt, an error asks for
+    `dayfirst`, `decimal` ("." or ",") or `sheet`.
     """
-    content = path.read() if hasattr(path, "read") else Path(path).expanduser().read_bytes()
-    text = content if isinstance(content, str) else _decode(content)
-    text = text.removeprefix("\N{BYTE ORDER MARK}")
-    # A decimal comma splits rows as evenly as a separator does, so the comma comes last.
-    for separator in "\t;,":
-        rows = _split(text, separator)
-        if 2 * sum(len(cells) > 1 for cells in rows.values()) > len(rows):
-            break
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if not (time is None or isinstance(time, str)):
+        raise DataError(f"time must be the name of a column, not {time!r:.60}.")
+    if isinstance(path, str | os.PathLike):
+        content = Path(path).expanduser().read_bytes()
+    elif callable(getattr(path, "read", None)):
+        content = path.read()
     else:
         raise DataError(
-            "The file holds no table. It needs a header row, a column of times and a column of "
-            "observations, separated by commas, semicolons or tabs."
+            f"read_csv takes a path or an open file, not {type(path).__name__}. For a DataFrame "
+            "use Data.from_frame."
         )
-    frame = _table(rows)
-    if separator != ",":
-        frame = _with_decimal_points(frame, separator)
-    return Data.from_frame(frame, time)
+    separator = None
+    if isinstance(content, bytes) and content.startswith(WORKBOOK_MARK):
+        table = find_table(_choose_sheet(read_sheets(content), sheet, time), time)
+    else:
+        text = content if isinstance(content, str) else decode(content, encoding)
+        table, separator = _text_table(text_lines(text), time)
+    columns = with_plain_numbers(table.columns, separator, decimal)
+    return from_columns(zip(table.names, columns, strict=True), time, dayfirst, table.rows)
 
 
-def _decode(content: bytes) -> str:
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise DataError("This is a workbook or an archive, not text. Save the table as CSV.")
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        # Digits are the same in every code page, so a wrong guess can only misspell a name.
-        return content.decode("cp1252", errors="replace")
+def _text_table(lines: list[str], time: str | None) -> tuple[Table, str]:
+    # Quotes are left out of the trial, since they pair up only under the right separator.
+    sample = [line.replace('"', "") for line in lines[:_SAMPLED_LINES]]
+
+    def values_found(separator: str) -> int:
+        rows = split(sample, separator)
+        top = find_header(rows, time)
+        if top is None:
+            return 0
+        return sum(is_value(c) for row in rows if row > top for c in rows[row][: len(rows[top])])
+
+    found = {separator: values_found(separator) for separator in _SEPARATORS}
+    separator = max(found, key=found.__getitem__)
+    if not found[separator]:
+        separator = " " if values_found(" ") else ","
+    return find_table(split(lines, separator), time, separator), separator
 
 
-def _split(text: str, separator: str) -> dict[int, list[str]]:
-    """The rows that hold anything, by line number."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    try:
-        rows = {reader.line_num: [cell.strip() for cell in cells] for cells in reader}
-    except csv.Error as error:
-        raise DataError(f"Line {reader.line_num} is not CSV ({error}). Check its quotes.") from None
-    return {line: cells for line, cells in rows.items() if any(cells)}
-
-
-def _table(rows: dict[int, list[str]]) -> pd.DataFrame:
-    """The header is the last row above the first that holds a number, so titles are skipped."""
-    lines = list(rows)
-    numeric = (i for i, line in enumerate(lines) if any(map(_looks_numeric, rows[line])))
-    first = next(numeric, None)
-    if first is None:
-        raise DataError("The file has no rows of numbers below its header.")
-    if first == 0:
-        raise DataError(
-            f"Line {lines[0]} holds numbers where the header should be. Start the file with a row "
-            "that names each column, such as 'time,cases'."
-        )
-    header = rows[lines[first - 1]]
-    for line in lines[: first - 1]:
-        if sum(map(bool, rows[line])) >= max(2, sum(map(bool, header))):
-            raise DataError(
-                f"Lines {line} and {lines[first - 1]} both look like a header. Keep one row of "
-                "names, and give every row below it a number for its time."
-            )
-    body = []
-    for line in lines[first:]:
-        if any(rows[line][len(header) :]):
-            raise DataError(
-                f"Line {line} has more cells than the header has names. Name every column, and "
-                "write numbers without commas."
-            )
-        body.append((rows[line] + [""] * len(header))[: len(header)])
-    # An unnamed column is a row index, or a spreadsheet's empty margin.
-    named = [i for i, name in enumerate(header) if name]
-    return pd.DataFrame(body, columns=header, dtype=object).iloc[:, named]
-
-
-def _looks_numeric(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell) or _DECIMAL_COMMA.fullmatch(cell))
-
-
-def _with_decimal_points(frame: pd.DataFrame, separator: str) -> pd.DataFrame:
-    """Settle from the whole table whether 1,234 and 1.234 are fractions or thousands."""
-    cells = frame.to_numpy().ravel()
-    telling = [cell for cell in cells if _looks_numeric(cell) and not _GROUPED.fullmatch(cell)]
-    commas, points = (any(mark in cell for cell in telling) for mark in ",.")
-    if points and not commas:
-        return frame
-
-    def convert(cell: str) -> str:
-        if commas and not points and _DECIMAL_COMMA.fullmatch(cell):
-            return cell.replace(",", ".")
-        # A remark makes the cell unreadable, which is an error only if its column is used.
-        doubtful = _GROUPED.fullmatch(cell) and (commas or separator == ";")
-        return f"{cell} (a fraction, or thousands?)" if doubtful else cell
-
-    return frame.map(convert)
+def _choose_sheet(sheets: dict[str, Rows], sheet: str | None, time: str | None) -> Rows:
+    if sheet is not None:
+        if sheet not in sheets:
+            raise DataError(f"The workbook has no sheet {sheet!r}. {suggest(sheet, sheets)}")
+        return sheets[sheet]
+    tables = [
+        name
+        for name, rows in sheets.items()
+        if find_header(rows, time) and any(is_value(c) for cells in rows.values() for c in cells)
+    ]
+    if len(tables) > 1:
+        raise DataError(f"The sheets {quoted(tables)} all hold tables. Pick one with sheet='name'.")
+    return sheets[tables[0]] if tables else {}

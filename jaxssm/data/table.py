@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxssm.data.cells import Place, to_cells, to_numbers
 from jaxssm.data.headers import ASK_FOR_TIME, find_column, time_column
-from jaxssm.data.times import as_times, to_dates
+from jaxssm.data.times import as_times, spot_dates, to_dates
 from jaxssm.runtime.errors import DataError, suggest
 
 
@@ -147,7 +147,7 @@ def from_columns(
     if time is not None and chosen is None:
         raise DataError(f"There is no column {time!r} for the times. {suggest(time, columns)}")
     name = chosen or next(iter(columns))
-    cells = _with_compact_dates(columns.pop(name))
+    cells = columns.pop(name)
     try:
         times, dated = as_times(cells, f"the time column {name!r}", dayfirst=dayfirst, rows=rows)
     except DataError as error:
@@ -156,18 +156,11 @@ def from_columns(
         raise DataError(
             f"No column is called 'time', and the first, {name!r}, is not in order. {ASK_FOR_TIME}"
         )
+    if not dated:
+        times, dated = spot_dates(times, name)
     data = Data.__new__(Data)
     data._fill(times, dated, columns, rows)
     return data
-
-
-def _with_compact_dates(cells: np.ndarray) -> np.ndarray:
-    """As numbers, 20240131 and 20240201 would be 70 days apart."""
-    texts = [str(cell).strip().removesuffix(".0") for cell in cells]
-    if not all(len(text) == 8 and text.startswith(("18", "19", "20")) for text in texts):
-        return cells
-    dates = pd.to_datetime(texts, format="%Y%m%d", errors="coerce")
-    return cells if dates.hasnans else dates.to_numpy()
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

@@ -9,9 +9,11 @@ import pandas as pd
 
 from jaxssm.data.cells import NUMBER, Place, is_missing, to_cells, to_numbers
 from jaxssm.data.dates import is_date, read_dates
-from jaxssm.runtime.errors import DataError
+from jaxssm.runtime.errors import DataError, warn
 
 _EPOCH = np.datetime64("1970-01-01", "us")
+# The number that a spreadsheet gives to 1970-01-01.
+_SPREADSHEET_EPOCH = 25_569
 _DAY = np.timedelta64(1, "D")
 
 
@@ -46,6 +48,24 @@ def to_dates(days: Any) -> Any:
     """Days since 1970-01-01 as `datetime64`, to the millisecond, in the same shape."""
     milliseconds = np.rint(np.asarray(days, np.float64) * 86_400_000)
     return milliseconds.astype(np.int64).astype("datetime64[ms]")[()]
+
+
+def spot_dates(times: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
+    """A table's column of numbers as dates, where that is plainly what it holds."""
+    if ((times > 18e6) & (times < 21e6) & (times % 1 == 0)).all():
+        # As numbers, 20240131 and 20240201 would be 70 days apart.
+        dates = pd.to_datetime(times.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+        if not dates.hasnans:
+            return as_times(dates)
+    if name.lower() in ("date", "dates", "datetime") and ((times > 2e4) & (times < 6e4)).all():
+        days = times - _SPREADSHEET_EPOCH
+        warn(
+            f"Column {name!r} is read as a spreadsheet's day numbers, so {times[0]:g} is "
+            f"{to_dates(days[0]).astype('datetime64[D]')}. Write dates as 2024-01-31 to be sure, "
+            "or call the column 'time' to keep the numbers."
+        )
+        return days, True
+    return times, False
 
 
 def holds_date(cell: Any) -> bool:
