@@ -62,7 +62,7 @@ class ReactionProcess(Process):
             key: np.zeros((), np.int32 if discrete else float_type()) for key, _ in network.tallies
         }
         state |= {key: np.zeros((), float_type()) for key, _ in network.exposures}
-        state |= triggers.memory(network, values)
+        state |= triggers.memory(network, values) | self.simulator.memory(network)
         state = {name: jnp.broadcast_to(value, stream.shape) for name, value in state.items()}
         state, status = triggers.settle(network, state, values, row.window, as_float(0), discrete)
         return Moved(state, jnp.maximum(status, Trouble.INITIAL.first(invalid)))

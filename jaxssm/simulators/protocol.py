@@ -85,6 +85,10 @@ class Simulator(abc.ABC):
     def check(self, network: Network) -> None:  # noqa: B027
         """Raise `ModelError` for a network that this simulator cannot run."""
 
+    def memory(self, network: Network) -> dict[str, Array]:
+        """Entries of the state that the simulator keeps for itself, as they stand at t0."""
+        return {}
+
     def cannot_steer(self, network: Network) -> str | None:
         """Why `advance` does not take `steer`, if it does not."""
         return "conditioned hazards need simulator=Gillespie()"

@@ -1,0 +1,78 @@
+"""The chemical Langevin equation, by Euler-Maruyama steps that keep amounts non-negative."""
+
+import functools
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm.reactions.network import Network
+from jaxssm.runtime.arrays import Array, float_type, total
+from jaxssm.runtime.random import Stream
+from jaxssm.simulators import continuous
+from jaxssm.simulators.protocol import Scope, Trouble
+from jaxssm.simulators.stepping import FixedStep
+
+
+@dataclass(frozen=True)
+class Langevin(FixedStep):
+    """Continuous amounts with Gaussian noise, moved in equal steps of at most `dt`.
+
+    It suits species that all number in the hundreds or more. A path that needs more than
+    `max_steps` steps between two consecutive times is given up, with a warning.
+    """
+
+    discrete: ClassVar[bool] = False
+
+    def memory(self, network: Network) -> dict[str, Array]:
+        return {_owed(j): np.zeros((), float_type()) for j in range(len(network.reactions))}
+
+    def step(
+        self, network: Network, stream: Stream, scope: Scope, size: Array
+    ) -> tuple[dict[str, Array], Array]:
+        means = [hazard * size for hazard in continuous.hazards(network, scope)]
+        # One array, so that the generator is compiled once.
+        noise = stream.normal(np.arange(len(means))[:, None])
+        wanted = [
+            jnp.where(mean > 0, mean + jnp.sqrt(mean) * noise[j] + scope[_owed(j)], 0)
+            for j, mean in enumerate(means)
+        ]
+        fired = _affordable(network, scope, wanted)
+        # Noise may run a reaction backwards. Dropping what its products cannot cover would pump
+        # it forwards, so that part is set against its next firings.
+        state = {_owed(j): jnp.minimum(want - fired[j], 0) for j, want in enumerate(wanted)}
+        for name, changes in network.changes.items():
+            state[name] = scope[name] + total(c * fired[j] for j, c in enumerate(changes) if c)
+        for name in network.species:
+            # Noise would make something of the dust that rounding leaves of a spent species.
+            dust = 8 * jnp.finfo(float_type()).eps * scope[name]
+            state[name] = jnp.where(state[name] < dust, 0, state[name])
+        too_large = ~jnp.isfinite(total(map(jnp.abs, state.values())))
+        status = continuous.faults(network, scope, _overshoot)
+        return state, Trouble.OVERFLOW.first([too_large], status)
+
+
+def _owed(index: int) -> str:
+    return f"owed {index}"
+
+
+def _overshoot(amount: Array) -> Array:
+    """How far noise could carry an amount past a limit that its hazards set."""
+    return 32 + 4 * jnp.sqrt(amount)
+
+
+def _affordable(network: Network, scope: Scope, wanted: list[Array]) -> list[Array]:
+    """The firings, scaled down wherever together they would take more than there is."""
+    limits: list[list[Array]] = [[] for _ in wanted]
+    for name in network.species:
+        taken = {j: -c * wanted[j] for j, c in enumerate(network.changes[name]) if c}
+        demand = total(jnp.maximum(part, 0) for part in taken.values())
+        for j, part in taken.items():
+            limits[j].append(
+                jnp.where((part > 0) & (demand > scope[name]), scope[name] / demand, 1)
+            )
+    return [
+        want * functools.reduce(jnp.minimum, shares, 1.0)
+        for want, shares in zip(wanted, limits, strict=True)
+    ]
