@@ -70,8 +70,8 @@ class Estimator:
             _WORKING_COPIES * self.cloud_bytes, what, "Use fewer.", device_memory(self.devices)
         )
 
-    def using(self, filter: Filter) -> "Estimator":
-        return dataclasses.replace(self, filter=filter)
+    def using(self, filter: Filter, runs: int | None = None) -> "Estimator":
+        return dataclasses.replace(self, filter=filter, runs=runs or self.runs)
 
     @property
     def length(self) -> int:
@@ -93,14 +93,17 @@ class Estimator:
     def cloud_bytes(self) -> int:
         return sum(leaf.dtype.itemsize * math.prod(leaf.shape) for leaf in self._cloud)
 
+    def blank(self, runs: int) -> list[Array]:
+        """Clouds for `resume` to replace at row 0."""
+        return repeat([np.zeros(leaf.shape[1:], leaf.dtype) for leaf in self._cloud], runs)
+
     def run(
         self, seed: Seed, params: Mapping[str, Array], runs: int, stop: int | None = None
     ) -> tuple[Estimate, list[Array]]:
         """Fresh filters over the rows before `stop`, and their clouds if `resumable`."""
         stop = self.length if stop is None else stop
         if self.resumable:
-            blank = repeat([np.zeros(leaf.shape[1:], leaf.dtype) for leaf in self._cloud], runs)
-            return self.resume(seed, params, blank, 0, stop)
+            return self.resume(seed, params, self.blank(runs), 0, stop)
         batch = seed.keys(runs), params
         return Estimate.of(
             loop.estimate(self.settings, (self._padded, np.int32(stop)), batch, self.layout)

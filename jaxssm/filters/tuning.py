@@ -23,7 +23,7 @@ from jaxssm.runtime.random import Seed
 MAX_PARTICLES = 16_384
 _FEWEST_PARTICLES = 16
 # Past this size, a filter whose every run dies is not tried again.
-_HOPELESS_PARTICLES = 4096
+HOPELESS_PARTICLES = 4096
 # Resampling and weighing one particle cost about as much as this many events.
 _EVENTS_PER_ROW = 8
 
@@ -119,7 +119,7 @@ def choose(
 
     def can_grow(noise: Noise) -> bool:
         return noise.filter.particles < (
-            min(most, _HOPELESS_PARTICLES) if noise.dead_share == 1 else most
+            min(most, HOPELESS_PARTICLES) if noise.dead_share == 1 else most
         )
 
     found = [tried(filter) for filter in filters]

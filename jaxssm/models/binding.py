@@ -9,7 +9,7 @@ from jaxssm.data.table import Data
 from jaxssm.models.model import Model, check_data, check_model, read_values
 from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
-from jaxssm.runtime.arrays import Array, repeat
+from jaxssm.runtime.arrays import Array, float_type, repeat
 from jaxssm.runtime.errors import ModelError, warn
 from jaxssm.simulators.protocol import is_fault
 
@@ -40,7 +40,10 @@ class Bound(NamedTuple):
 
     def params(self, varying: Mapping[str, Array], runs: int) -> dict[str, Array]:
         """Every parameter that the process uses, with a leading axis of runs."""
-        values = {**repeat(self.fixed, runs), **varying}
+        with np.errstate(over="ignore"):
+            values = repeat(self.fixed, runs) | {
+                n: v.astype(float_type()) for n, v in varying.items()
+            }
         return {name: values[name] for name in self.process.parameters}
 
     def rows(self, data: Data) -> Row:

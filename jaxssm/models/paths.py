@@ -23,7 +23,8 @@ class Paths(NamedTuple):
     status: Array
 
 
-def _simulate(process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array]]) -> Paths:
+@Kernel
+def simulate_paths(process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array]]) -> Paths:
     keys, params = batch
     stream = Stream.for_particles(keys, 1)
     state, status, *_ = process.start(stream, params, take(rows, 0))
@@ -40,7 +41,25 @@ def _simulate(process: Process, rows: Row, batch: tuple[Array, Mapping[str, Arra
 
     numbers = jnp.arange(len(rows.window.duration), dtype=np.int32)
     (_, status), seen = lax.scan(step, (state, status), (numbers, rows))
-    return Paths(*jax.tree.map(lambda a: jnp.swapaxes(a[:, :, 0], 0, 1), seen), status[:, 0])
+    return Paths(*_paths_first(seen), status[:, 0])
 
 
-simulate_paths = Kernel(_simulate)
+@Kernel
+def observe_paths(
+    process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array], Tree]
+) -> Paths:
+    """Draw observations of given states, of shape (paths, rows, 1, ...)."""
+    keys, params, states = batch
+    stream = Stream.for_particles(keys, 1)
+
+    def observe(index: Array) -> Paths:
+        state = take(states, np.s_[:, index])
+        observations, status = process.draw(stream.at(index), state, params, take(rows, index))
+        return Paths(process.visible(state), observations, jnp.broadcast_to(status, stream.shape))
+
+    found = _paths_first(lax.map(observe, jnp.arange(len(rows.window.duration))))
+    return found._replace(status=found.status.max(axis=1))
+
+
+def _paths_first(seen: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :, 0], 0, 1), seen)

@@ -1,0 +1,115 @@
+"""The file that holds results and checkpoints: a zip of one JSON manifest and NumPy arrays.
+
+Nothing is pickled, so opening a file runs no code. docs/saving.md describes the format.
+"""
+
+import io
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxssm.runtime.errors import DataError
+
+FORMAT_VERSION = 1
+_MANIFEST = "manifest.json"
+
+
+def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    """A reader finds the old file or the new one, whenever the writer is killed."""
+    arrays: list[np.ndarray] = []
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {"dict": {name: encode(item) for name, item in value.items()}}
+        if isinstance(value, list | tuple):
+            return [encode(item) for item in value]
+        if isinstance(value, np.ndarray):
+            arrays.append(value)
+            return {"array": f"{len(arrays) - 1}.npy"}
+        value = value.item() if isinstance(value, np.generic) else value
+        return (
+            {"float": str(value)}
+            if isinstance(value, float) and not math.isfinite(value)
+            else value
+        )
+
+    manifest = {
+        "format": "jaxssm",
+        "version": FORMAT_VERSION,
+        "kind": kind,
+        "content": encode(content),
+    }
+    # One fixed name, so that the next write clears what a killed one left.
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+                for number, array in enumerate(arrays):
+                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: Path, kind: str) -> dict[str, Any]:
+    def decode(value: Any) -> Any:
+        if isinstance(value, list):
+            return [decode(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "array" in value:
+            # Reading a member whole is what checks its CRC.
+            return np.lib.format.read_array(
+                io.BytesIO(archive.read(value["array"])), allow_pickle=False
+            )
+        return (
+            float(value["float"])
+            if "float" in value
+            else {n: decode(v) for n, v in value["dict"].items()}
+        )
+
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                manifest = json.loads(archive.read(_MANIFEST))
+                found, newer = manifest["kind"], manifest["version"] > FORMAT_VERSION
+                if manifest["format"] == "jaxssm" and found == kind and not newer:
+                    return decode(manifest["content"])
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            RuntimeError,
+            LookupError,
+            TypeError,
+            ValueError,
+        ) as error:
+            raise damaged(path, kind) from error
+    if newer:
+        raise DataError(
+            f"{path} has format version {manifest['version']}, from a later jaxssm. Upgrade jaxssm to open it."
+        )
+    cure = {
+        "checkpoint": "Run the call that made it again to get its result.",
+        "result": "Open it with load, and give the checkpoint another path.",
+    }
+    raise DataError(f"{path} is a {found}, not a {kind}. {cure.get(found, '')}")
+
+
+def damaged(path: Path, kind: str) -> DataError:
+    return DataError(
+        f"{path} is damaged, or is not a jaxssm {kind}. It was left untouched. Restore it from a "
+        "copy, or use another path."
+    )

@@ -1,0 +1,35 @@
+"""Effective sample sizes and R-hat."""
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+_FEWEST_DRAWS = 8
+
+
+def chain_statistics(draws: np.ndarray) -> tuple[float, float]:
+    """Bulk ESS and split R-hat of (chain, draw), on ranks as in Vehtari and others (2021)."""
+    if draws.shape[1] < _FEWEST_DRAWS:
+        return np.nan, np.nan
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
+    if not np.ptp(halves, axis=1).any():
+        return float(len(np.unique(halves))), np.inf
+    folded = np.abs(draws - np.median(draws))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat = np.fmax(*(split_gelman_rubin(_normal_scores(x)) for x in (draws, folded)))
+        ess = effective_sample_size(_normal_scores(halves))
+    # The estimate is unstable for antithetic chains, so it gets the customary ceiling.
+    most = draws.size * np.log10(draws.size)
+    return float(ess if 0 < ess < most else most), float(r_hat)
+
+
+def distinct_size(position: np.ndarray) -> float:
+    """The ESS of equally weighted particles, among which copies count as one."""
+    copies = np.unique(position, axis=0, return_counts=True)[1]
+    return float(copies.sum() ** 2 / (copies**2).sum())
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    return ndtri((rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))

@@ -1,0 +1,140 @@
+"""`Posterior`: what every sampler returns."""
+
+import html
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.data.table import Data
+from jaxssm.filters.protocol import Filter
+from jaxssm.models.binding import Bound
+from jaxssm.models.model import Model
+from jaxssm.results import prediction
+from jaxssm.results.diagnostics import chain_statistics
+from jaxssm.results.labels import flattened, percent
+from jaxssm.results.simulation import Simulation
+from jaxssm.runtime.errors import ModelError, number_between, whole_number
+from jaxssm.runtime.random import Seed
+
+# Samplers that can go on to more data enter themselves here, since they live in a higher layer.
+UPDATERS: dict[str, Callable[..., "Posterior"]] = {}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """Equally weighted draws, and how far to trust them.
+
+    Attributes:
+        method: The name of the sampler.
+        draws: By parameter, of shape (chain, draw, *shape), on the natural scale.
+        diagnostics: A dict. "warnings" lists in plain words whatever went badly.
+        log_evidence: The log marginal likelihood, or None where the sampler gives none.
+        history: For sequential samplers, a table with one row per row of data.
+        sample_stats: By name, of shape (chain, draw), such as "loglik" and "accepted".
+        fixed: The parameters that were given a number instead of a prior.
+        filter: The filter that was used in the end.
+    """
+
+    method: str
+    draws: Mapping[str, np.ndarray]
+    diagnostics: Mapping[str, Any]
+    log_evidence: float | None = None
+    history: pd.DataFrame | None = None
+    sample_stats: Mapping[str, np.ndarray] = field(default_factory=dict)
+    fixed: Mapping[str, np.ndarray] = field(default_factory=dict)
+    filter: Filter | None = None
+    model: Model | None = None
+    data: Data | None = None
+    priors: Mapping[str, Any] | None = None
+    # What `update` goes on from, and what identifies the model and priors, as plain data.
+    _resume: Mapping[str, Any] = field(default_factory=dict)
+
+    def summary(self, interval: float = 0.95) -> pd.DataFrame:
+        """Mean, sd, median and central interval, with the ESS, and R-hat where there are chains."""
+        tail = (1 - number_between("interval", interval, 0, 1)) / 2
+        table = {}
+        for name, draws in flattened(self.draws, 2).items():
+            row = {"mean": draws.mean(), "sd": draws.std(ddof=int(draws.size > 1))}
+            row |= {percent(level): np.quantile(draws, level) for level in (tail, 0.5, 1 - tail)}
+            if "ess" in self.diagnostics:
+                row["ess"] = self.diagnostics["ess"]
+            else:
+                row["ess"], row["r_hat"] = chain_statistics(draws)
+            table[name] = row
+        return pd.DataFrame.from_dict(table, orient="index").round({"ess": 0, "r_hat": 3})
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per chain and draw."""
+        columns = flattened(self.draws, 2)
+        shape = next(iter(columns.values())).shape
+        index = pd.MultiIndex.from_product(map(range, shape), names=["chain", "draw"])
+        return pd.DataFrame({name: draws.ravel() for name, draws in columns.items()}, index)
+
+    def predict(
+        self, key: Any, times: Any = None, *, paths: int = 500, filter: Filter | None = None
+    ) -> Simulation:
+        """States and fresh observations at `times`, given the data, for `paths` of the draws.
+
+        The times may lie within the data and beyond, and default to the data's own. Incidence is
+        counted between them, and for the first since the row of data before it.
+        """
+        seed, paths = Seed.of(key), whole_number("paths", paths)
+        model, data = self._needs("predict", "model"), self._needs("predict", "data")
+        pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in self.draws.items()}
+        bound = Bound.of(model, self.fixed, {n: d.shape[1:] for n, d in pooled.items()}, "priors")
+        count = len(next(iter(pooled.values())))
+        chosen = seed.child("draws").generator().choice(count, paths, replace=paths > count)
+        draws = {name: values[chosen] for name, values in pooled.items()}
+        return prediction.predict(seed, bound, data, draws, filter or self.filter, times)
+
+    def update(
+        self, key: Any, data: Data, *, progress: bool | None = None, devices: Any = None
+    ) -> "Posterior":
+        """Go on to `data`, which holds the rows already fitted and then new ones."""
+        if self.method not in UPDATERS:
+            raise ModelError(
+                f"{self.method} cannot go on to more data. Run it again on all of them, or use one "
+                f"of {', '.join(sorted(UPDATERS))}."
+            )
+        self._needs("update", "model"), self._needs("update", "priors")
+        return UPDATERS[self.method](self, key, data, progress, devices)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `load` reads, in this release and every later one."""
+        from jaxssm.results.storage import save
+
+        save(self, path)
+
+    def _needs(self, action: str, part: str) -> Any:
+        if getattr(self, part) is None:
+            cure = f"Give it to load, as in load(path, {part}=...)."
+            if self.data is None:
+                cure = f"{self.method} fits no state-space model."
+            raise ModelError(f"{action} needs the {part}, which this result does not hold. {cure}")
+        return getattr(self, part)
+
+    def _notes(self) -> list[str]:
+        chains, draws = next(iter(self.draws.values())).shape[:2]
+        title = (
+            f"Posterior from {self.method}: "
+            + f"{chains} chains of " * (chains > 1)
+            + f"{draws:,} draws"
+        )
+        notes = [title + (f", with {self.filter}" if self.filter else "")]
+        if self.log_evidence is not None:
+            notes.append(f"log evidence: {self.log_evidence:.3f}")
+        if self.diagnostics.get("approximate"):
+            notes.append(self.diagnostics["approximation"])
+        return notes + [f"Warning: {text}" for text in self.diagnostics["warnings"]]
+
+    def __repr__(self) -> str:
+        title, *notes = self._notes()
+        return "\n".join([title, self.summary().to_string(float_format="{:.4g}".format), *notes])
+
+    def _repr_html_(self) -> str:
+        title, *notes = (f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return "".join([title, self.summary().to_html(float_format="{:.4g}".format), *notes])

@@ -1,0 +1,102 @@
+"""States and observations given the data, at any times, for many parameter draws."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.filters import tuning
+from jaxssm.filters.estimator import Estimator
+from jaxssm.filters.protocol import Filter
+from jaxssm.filters.smoothing import smoothed_paths
+from jaxssm.models.binding import Bound, report
+from jaxssm.models.paths import observe_paths
+from jaxssm.models.rows import Row, cells, ordered_times
+from jaxssm.results.simulation import Simulation
+from jaxssm.runtime.arrays import Array, Tree, take
+from jaxssm.runtime.errors import DataError, warn
+from jaxssm.runtime.layout import Layout
+from jaxssm.runtime.random import Seed
+
+# One path from a filter is biased by an amount that falls with the filter's variance.
+_VARIANCE = 0.5
+_FEWEST_PARTICLES = 256
+
+
+def predict(
+    seed: Seed,
+    bound: Bound,
+    data: Data,
+    draws: Mapping[str, Array],
+    filter: Filter | None,
+    times: Any,
+) -> Simulation:
+    """One path per draw: the filter crosses the data and blank rows at the other times."""
+    paths = len(next(iter(draws.values())))
+    process, params = bound.process, bound.params(draws, paths)
+    times, dated = (data.times, data.dated) if times is None else ordered_times(times)
+    clock = bound.model._clock
+    if dated and clock.date is None:
+        raise DataError("The times are dates, but the data's are numbers. Give numbers.")
+    wanted = clock.read(times, dated, "The times")
+    rows, merged, of_data = _merged(bound, data, wanted)
+
+    filters = tuning.candidates(process, _FEWEST_PARTICLES) if filter is None else (filter,)
+    estimator = Estimator(process, rows, filters[0], bound.shapes, 48)
+    if filters[0].is_noisy(process) and not filters[0].approximation:
+        if filter is None:
+            points = min(8, paths)
+            filter = tuning.choose(
+                estimator, filters, seed.child("tuning"), params, points, 2 * _VARIANCE
+            ).filter
+        estimator = estimator.using(filter.resized(max(2 * filter.particles, _FEWEST_PARTICLES)))
+    states, runs = smoothed_paths(estimator, seed.child("paths"), params, paths)
+
+    chosen = np.searchsorted(merged, wanted)
+    # The first window opens at the row of data before it, and each other where the last closed.
+    opening = np.concatenate([[of_data[of_data < chosen[0]].max(initial=-1)], chosen[:-1]])
+    states = _at_rows(states, rows, opening, chosen)
+    batch = seed.child("observe").keys(paths), params, states
+    found = observe_paths(process, take(rows, chosen), batch, Layout.plan(paths, 1))
+    complete = np.isfinite(runs.loglik)
+    trouble = np.maximum(runs.trouble, np.where(complete, found.status, 0))
+    report(
+        process, trouble, runs.given_up, "particle", "got weight zero, so the paths may be biased"
+    )
+    if not complete.all():
+        warn(
+            f"For {np.sum(~complete)} of {paths} draws no particle matched the data, as .complete "
+            "shows. Give predict a filter with more particles."
+        )
+    return Simulation(times, found.states, found.observations, complete, dated)
+
+
+def _merged(bound: Bound, data: Data, wanted: np.ndarray) -> tuple[Row, np.ndarray, np.ndarray]:
+    """The data's table with blank rows at the other times, its times, and where the data went."""
+    own = bound.rows(data)
+    times = bound.model._clock.read(data.times, data.dated, "The times")
+    both = np.concatenate([times, np.setdiff1d(wanted, times)])
+    order = np.argsort(both, kind="stable")
+    of_data = np.flatnonzero(order < len(times))
+    blank = np.full(len(both) - len(times), np.nan)
+    columns = {name: np.concatenate([data[name], blank])[order] for name in bound.process.columns}
+    resets = {}
+    for key, reset in own.resets.items():
+        # A tally runs on through the blank rows that split a window of the data.
+        resets[key] = np.arange(len(both)) > of_data[-1]
+        resets[key][np.concatenate([[0], of_data[:-1] + 1])] = reset
+    rows = bound.rows_at(both[order], dated=False)
+    return rows._replace(cells=cells(columns), resets=resets), both[order], of_data
+
+
+def _at_rows(states: Tree, rows: Row, opening: np.ndarray, chosen: np.ndarray) -> Tree:
+    """The states at the chosen rows, with tallies counted from the rows `opening`."""
+    picked = take(states, np.s_[:, chosen])
+    for key, reset in rows.resets.items():
+        tally = states[key]
+        before = np.where(reset[:, None], 0, np.roll(tally, 1, axis=1))
+        wide = np.int64 if tally.dtype.kind == "i" else np.float64
+        total = np.pad(np.cumsum(tally - before, axis=1, dtype=wide), ((0, 0), (1, 0), (0, 0)))
+        picked[key] = (total[:, chosen + 1] - total[:, opening + 1]).astype(tally.dtype)
+    return picked
