@@ -8,34 +8,51 @@ from jaxssm.filters.auxiliary import Auxiliary
 from jaxssm.filters.bootstrap import Bootstrap
 from jaxssm.filters.kalman import Kalman
 from jaxssm.filters.likelihood import loglik, recommend_particles
+from jaxssm.inference.pmmh import pmmh
+from jaxssm.inference.smc2 import smc2
 from jaxssm.models.custom import Simulated
 from jaxssm.models.events import Event
 from jaxssm.models.linear_gaussian import LinearGaussianModel
 from jaxssm.models.reaction_model import ReactionModel
 from jaxssm.models.state_space import StateSpaceModel
+from jaxssm.results.filtering import Filtered, run_filter
+from jaxssm.results.posterior import Posterior
 from jaxssm.results.simulation import Simulation, simulate
+from jaxssm.results.storage import load
 from jaxssm.runtime.errors import DataError, ModelError, RunWarning
 from jaxssm.simulators.gillespie import Gillespie
+from jaxssm.simulators.langevin import Langevin
+from jaxssm.simulators.ode import ODE
+from jaxssm.simulators.tau_leap import TauLeap
 
 __all__ = [
     "ABC",
+    "ODE",
     "Alive",
     "Auxiliary",
     "Bootstrap",
     "Data",
     "DataError",
     "Event",
+    "Filtered",
     "Gillespie",
     "Kalman",
+    "Langevin",
     "LinearGaussianModel",
     "ModelError",
+    "Posterior",
     "ReactionModel",
     "RunWarning",
     "Simulated",
     "Simulation",
     "StateSpaceModel",
+    "TauLeap",
+    "load",
     "loglik",
+    "pmmh",
     "read_csv",
     "recommend_particles",
+    "run_filter",
     "simulate",
+    "smc2",
 ]

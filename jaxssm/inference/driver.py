@@ -1,0 +1,133 @@
+"""The one loop that drives every sampler, with its progress bar and its checkpoint."""
+
+import os
+import time
+import typing
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+import jax
+
+from jaxssm.inference.problem import Problem
+from jaxssm.results import archive
+from jaxssm.results.records import record, same
+from jaxssm.runtime.errors import DataError, ModelError
+from jaxssm.runtime.progress import progress_bar
+
+State = TypeVar("State")
+_LEAST_SECONDS_BETWEEN_SAVES = 1.0
+# Saving takes at most a twentieth of the time.
+_WORK_PER_SAVE = 20
+
+
+class Stepper(Protocol[State]):
+    """A pure kernel: each state depends on the last one alone, so a saved one resumes exactly."""
+
+    def step(self, state: State) -> State: ...
+
+    def position(self, state: State) -> tuple[int, int, str]:
+        """The steps done, their total, and a remark for the progress bar."""
+
+
+class Checkpoint:
+    """The latest state of each stage of one call."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], problem: Problem, call: Mapping[str, Any]
+    ) -> None:
+        self.path = Path(path).expanduser()
+        data = {
+            "times": problem.data.times,
+            "columns": {c: problem.data[c] for c in problem.process.columns},
+        }
+        self._header = {
+            "identity": problem.identity,
+            "data": data,
+            "call": {n: record(v) for n, v in call.items()},
+        }
+        self.stages: dict[str, Any] = {}
+        self._due = 0.0
+        if self.path.is_dir() or not os.access(self.path.parent, os.W_OK):
+            raise ModelError(
+                f"checkpoint={str(path)!r} cannot be written. Name a file in a folder that exists."
+            )
+        if self.path.exists():
+            self.stages = self._read(problem)
+
+    def _read(self, problem: Problem) -> dict[str, Any]:
+        saved, call = archive.read(self.path, "checkpoint"), self._header["call"]
+        try:
+            differences = [
+                "sampler" if saved["call"]["sampler"] != call["sampler"] else None,
+                problem.difference(saved["identity"]),
+                None if same(saved["data"], self._header["data"]) else "data set",
+                *(
+                    f"value of `{n}`"
+                    for n in saved["call"]
+                    if not same(saved["call"][n], call.get(n))
+                ),
+            ]
+            stages = dict(saved["stages"])
+        except (LookupError, TypeError) as error:
+            raise archive.damaged(self.path, "checkpoint") from error
+        for difference in filter(None, differences):
+            raise DataError(
+                f"The checkpoint {self.path} belongs to a run with another {difference}. It was left "
+                "untouched. Repeat that run exactly to resume it, or use another path."
+            )
+        return stages
+
+    def keep(self, stage: str, state: Any, now: bool = False) -> None:
+        # Every host holds the same state, so one writes it.
+        if jax.process_index() != 0 or not (now or time.monotonic() >= self._due):
+            return
+        began = time.monotonic()
+        self.stages[stage] = to_plain(state)
+        archive.write(self.path, "checkpoint", {**self._header, "stages": self.stages})
+        ended = time.monotonic()
+        self._due = ended + max(_LEAST_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (ended - began))
+
+
+def drive(
+    stepper: Stepper[State],
+    init: Callable[[], State],
+    label: str,
+    progress: bool | None,
+    checkpoint: Checkpoint | None = None,
+) -> State:
+    """Step to the end, from the checkpoint's stage `label` if it has one, and else from `init`."""
+    saved = None
+    if checkpoint and label in checkpoint.stages:
+        saved = from_plain(typing.get_type_hints(stepper.step)["return"], checkpoint.stages[label])
+    state = init() if saved is None else saved
+    done, total, remark = stepper.position(state)
+    try:
+        with progress_bar(progress, total, label, done) as bar:
+            while done < total:
+                state = stepper.step(state)
+                done, total, remark = stepper.position(state)
+                bar.set_postfix_str(remark, refresh=False)
+                bar.update(done - bar.n)
+                if checkpoint:
+                    checkpoint.keep(label, state)
+    finally:
+        # Also on Ctrl-C, or on an error: the last whole step is kept.
+        if checkpoint and state is not saved:
+            checkpoint.keep(label, state, now=True)
+    return state
+
+
+def to_plain(state: Any) -> Any:
+    return (
+        {name: to_plain(value) for name, value in state._asdict().items()}
+        if hasattr(state, "_asdict")
+        else state
+    )
+
+
+def from_plain(kind: Any, plain: Any) -> Any:
+    if not hasattr(kind, "_fields"):
+        return plain
+    hints = typing.get_type_hints(kind)
+    return kind(**{name: from_plain(hints[name], value) for name, value in plain.items()})

@@ -1,0 +1,239 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010)."""
+
+import functools
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.filters import tuning
+from jaxssm.filters.estimator import Estimator
+from jaxssm.filters.protocol import Filter
+from jaxssm.inference import metropolis, sizing
+from jaxssm.inference.chains import chain_warnings
+from jaxssm.inference.driver import Checkpoint, drive
+from jaxssm.inference.metropolis import Proposal, Walkers
+from jaxssm.inference.problem import Problem, Troubles
+from jaxssm.inference.sizing import Choice
+from jaxssm.inference.smc2 import PILOT_DRAWS, Smc2, pilot
+from jaxssm.models.model import Model
+from jaxssm.results.posterior import Posterior
+from jaxssm.runtime.arrays import choose
+from jaxssm.runtime.errors import DataError, whole_number
+from jaxssm.runtime.layout import check_fits
+from jaxssm.runtime.random import Seed
+
+_ADAPTATIONS = 4
+_STARTING_ATTEMPTS = 200
+
+
+class Trace(NamedTuple):
+    """With leading axes (iteration, chain). A step writes only its own, still unused, iteration."""
+
+    position: np.ndarray
+    loglik: np.ndarray
+    accepted: np.ndarray
+    independent: np.ndarray
+    jump: np.ndarray
+
+
+class Chains(NamedTuple):
+    walkers: Walkers
+    proposal: Proposal
+    iteration: int
+    trace: Trace
+    troubles: Troubles
+    choice: Choice
+    # Of the log-likelihood, where the chains began.
+    variance: float
+    pilot: np.ndarray
+
+
+@dataclass
+class Pmmh:
+    problem: Problem
+    seed: Seed
+    filters: tuple[Filter, ...]
+    chains: int
+    warmup: int
+    draws: int
+
+    def __post_init__(self) -> None:
+        self.estimator = functools.cache(self._estimator)
+
+    def _estimator(self, choice: Choice) -> Estimator:
+        return self.problem.estimator(choice.of(self.filters), self.chains)
+
+    def init(self, points: np.ndarray, choice: Choice, variance: float) -> Chains:
+        """Start at different points of the pilot's, each with a finite likelihood."""
+        walkers, troubles = None, Troubles()
+        for attempt in range(_STARTING_ATTEMPTS):
+            seed = self.seed.child("start", attempt)
+            position = points[
+                seed.generator().choice(len(points), self.chains, self.chains > len(points))
+            ]
+            new, found = metropolis.evaluate(self.problem, self.estimator(choice), seed, position)
+            troubles = troubles.including(found)
+            walkers = (
+                new if walkers is None else choose(np.isfinite(walkers.log_target(1)), walkers, new)
+            )
+            if np.isfinite(walkers.log_target(1)).all():
+                break
+        else:
+            raise DataError(
+                f"The chains are stuck before they start: {choice.of(self.filters)} keeps dying, as "
+                f"at row {found.dead_row.max() + 1}. Use more particles, or filter=None."
+            )
+        shape = (self.warmup + self.draws, self.chains)
+        flags = (np.zeros(shape, bool) for _ in range(2))
+        trace = Trace(np.zeros((*shape, points.shape[1])), np.zeros(shape), *flags, np.zeros(shape))
+        return Chains(
+            walkers, self._fitted(points, 0.5), 0, trace, troubles, choice, variance, points
+        )
+
+    def position(self, state: Chains) -> tuple[int, int, str]:
+        recent = state.trace.accepted[max(0, state.iteration - 100) : state.iteration]
+        remark = "warm-up" if state.iteration <= self.warmup else f"acceptance {recent.mean():.0%}"
+        return state.iteration, self.warmup + self.draws, remark
+
+    def step(self, state: Chains) -> Chains:
+        seed, trace, proposal = (
+            self.seed.child("iteration", state.iteration),
+            state.trace,
+            state.proposal,
+        )
+        walkers, info = metropolis.step(
+            self.problem, self.estimator(state.choice), seed, state.walkers, proposal
+        )
+        for column, value in zip(
+            trace, (walkers.position, walkers.earlier + walkers.last, *info[:3]), strict=True
+        ):
+            column[state.iteration] = value
+        done = state.iteration + 1
+        if done in (self.warmup * k // _ADAPTATIONS for k in range(1, _ADAPTATIONS + 1)):
+            recent = slice(done // 3, done)
+            visited = trace.position[recent].reshape(-1, trace.position.shape[2])
+            # Thinned so that a few accepted moves do not outweigh the pilot.
+            kept = np.linspace(
+                0, len(visited) - 1, int(trace.accepted[recent].sum()) // 2, dtype=int
+            )
+            share = metropolis.better_share(trace.independent[recent], trace.jump[recent])
+            proposal = self._fitted(np.concatenate([state.pilot, visited[kept]]), share)
+        troubles = state.troubles.including(info.estimate)
+        return state._replace(walkers=walkers, proposal=proposal, iteration=done, troubles=troubles)
+
+    def _fitted(self, points: np.ndarray, share: float) -> Proposal:
+        # A pilot that collapsed to a few points says little about the scale.
+        few = len(np.unique(points, axis=0)) < 2 * points.shape[1] + 2
+        return Proposal.fit(points, share, np.full(points.shape[1], 1e-3 if few else 0))
+
+    def result(self, state: Chains, asked: Filter | None) -> Posterior:
+        trace = Trace(*(column[self.warmup :].swapaxes(0, 1) for column in state.trace))
+        flat = self.problem.priors.values(trace.position.reshape(self.chains * self.draws, -1))
+        values = {
+            name: v.reshape(self.chains, self.draws, *v.shape[1:]) for name, v in flat.items()
+        }
+        filter, acceptance, warnings = (
+            state.choice.of(self.filters),
+            trace.accepted.mean(axis=1),
+            [],
+        )
+        if asked is not None and asked != filter:
+            warnings.append(
+                f"Nearly every run of {asked} died, which would leave the chains stuck, so it grew to {filter.particles:,} particles."
+            )
+        longest = max(
+            np.diff(np.flatnonzero(np.r_[True, chain, True])).max() - 1 for chain in trace.accepted
+        )
+        if acceptance.min() < 0.02 or longest > max(50, self.draws / 5):
+            cause = "The posterior may be hard to explore: try smc2."
+            if state.variance > sizing.HIGH_VARIANCE:
+                cause = (
+                    f"The log-likelihood's variance is {state.variance:.3g}, and should be near 1. Use "
+                    "more particles or filter=None, and check the model against any outliers."
+                )
+            warnings.append(
+                f"The chains are stuck: one accepted {acceptance.min():.1%} of its proposals, and one "
+                f"stood still for {longest:,} draws. Do not trust this posterior. {cause}"
+            )
+        else:
+            warnings += chain_warnings(values)
+        return self.problem.posterior(
+            "pmmh",
+            values,
+            filter,
+            state.troubles,
+            {
+                "acceptance": float(acceptance.mean()),
+                "chain_acceptance": acceptance,
+                "loglik_variance": state.variance,
+            },
+            warnings,
+            sample_stats={"loglik": trace.loglik, "accepted": trace.accepted},
+        )
+
+
+def pmmh(
+    key: Any,
+    model: Model,
+    data: Data,
+    priors: Mapping[str, Any],
+    *,
+    filter: Filter | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 300,
+    max_particles: int = tuning.MAX_PARTICLES,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Any = None,
+) -> Posterior:
+    """Markov chains, run side by side, of `draws` draws each. It needs no tuning.
+
+    A small SMC² pilot run finds the starting points and a first proposal, which adapts during
+    `warmup`. With `filter=None` it also picks the filter and its size, up to `max_particles`.
+    A given filter is kept as it is, unless nearly all its runs die.
+    """
+    seed, chains, draws = Seed.of(key), whole_number("chains", chains), whole_number("draws", draws)
+    warmup, most = whole_number("warmup", warmup, 0), whole_number("max_particles", max_particles)
+    problem = Problem(model, data, priors, devices)
+    check_fits(
+        16 * chains * (warmup + draws) * (problem.priors.size + 3),
+        f"{chains:,} chains of {draws:,} draws",
+        "Ask for fewer.",
+    )
+    filters = sizing.offered(problem.process, filter, most)
+    sampler = Pmmh(problem, seed, filters, chains, warmup, draws)
+    given = Choice(0, filters[0].particles)
+    sampler.estimator(given)
+    call = {
+        "sampler": "pmmh",
+        "key": seed.words,
+        "filter": filter,
+        "chains": chains,
+        "draws": draws,
+        "warmup": warmup,
+        "max_particles": most,
+    }
+    saved = None if checkpoint is None else Checkpoint(checkpoint, problem, call)
+
+    def start() -> Chains:
+        # The pilot needs no more than a rough filter, however large the given one.
+        rough = tuple(f if f.approximation else f.resized(min(f.particles, 256)) for f in filters)
+        scout = Smc2(problem, seed, rough, PILOT_DRAWS, most, grows=filter is None)
+        state, walkers = pilot(scout, progress, saved)
+        points, key = problem.params(walkers.position[:8]), seed.child("tuning")
+        if filter is not None:
+            trial = scout.estimator(given) if given == state.choice else sampler.estimator(given)
+            noise = tuning.measure(
+                trial, key, points, 8, 8 if filter.is_noisy(problem.process) else 1
+            )
+            if noise.dead_share < 0.9 or not sizing.can_grow(trial):
+                return sampler.init(walkers.position, given, noise.variance)
+        choice, noise = sizing.best(scout.estimator(state.choice), filters, key, points, most)
+        return sampler.init(walkers.position, choice, noise.variance)
+
+    return sampler.result(drive(sampler, start, "pmmh", progress, saved), filter)
