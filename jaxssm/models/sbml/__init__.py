@@ -1,0 +1,1 @@
+"""Translating SBML files into reaction models."""

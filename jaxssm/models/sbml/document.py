@@ -1,0 +1,128 @@
+"""From a file to a libSBML document that holds all that the file says."""
+
+import codecs
+import importlib
+import re
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from jaxssm.data.cells import NUMBER
+from jaxssm.runtime.errors import ModelError
+
+# libSBML recurses once per level and once per term of a sum, and crashes when the stack runs out.
+_DEEPEST_XML = 2_000
+_MATHML = "{http://www.w3.org/1998/Math/MathML}"
+_INTEGER = re.compile(r"[+-]?[0-9]+")
+_NUMBER_PARTS = {
+    "real": [NUMBER],
+    "integer": [_INTEGER],
+    "e-notation": [NUMBER, _INTEGER],
+    "rational": [_INTEGER, _INTEGER],
+}
+_MISSING = re.compile(
+    r"required attribute '(constant|fast|boundaryCondition|hasOnlySubstanceUnits|reversible"
+    r"|persistent|initialValue|useValuesFromTriggerTime)' is missing",
+    re.IGNORECASE,
+)
+# libSBML's codes for faults in metaids, SBO terms, annotations and notes, and for empty lists.
+_HARMLESS = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806), 20203, 21103, 21123}
+
+
+def libsbml() -> Any:
+    try:
+        return importlib.import_module("libsbml")
+    except ImportError:
+        raise ImportError("Reading SBML needs libSBML. Run: pip install python-libsbml") from None
+
+
+def read_document(path: Path) -> Any:
+    library = libsbml()
+    try:
+        text = _decode(path.read_bytes())
+    except OSError as error:
+        raise ModelError(f"The file cannot be opened ({error.strerror}). Check the path.") from None
+    root = _parse(text)
+    _check_root(root)
+    _check_elements(root)
+    document = library.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    for fault in map(document.getError, range(document.getNumErrors())):
+        message = " ".join(fault.getMessage().strip().splitlines()[-1].split())
+        matters = fault.getPackage() in ("", "core") and fault.getErrorId() not in _HARMLESS
+        if (fault.isError() or fault.isFatal()) and matters and not _MISSING.search(message):
+            raise ModelError(f"Line {fault.getLine()} is not valid SBML. Correct it: {message}")
+    if document.getModel() is None:
+        raise ModelError("The file has no <model>. Export the model again.")
+    return document
+
+
+def _decode(content: bytes) -> str:
+    """The text without its XML declaration, which editors leave stale when they save."""
+    if content.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+        raise ModelError("The file is an archive. Unpack it, and read the SBML file inside.")
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8"
+    # Ids and numbers are ASCII, so a code page can only misspell names and notes.
+    text = content.decode(encoding, errors="replace").lstrip("\N{BYTE ORDER MARK}")
+    return re.sub(r"\A(\s*)<\?xml\s[^>]*>", r"\1", text).rstrip("\x1a\0")
+
+
+def _parse(text: str) -> ElementTree.Element:
+    if "<!ENTITY" in text or re.search(r"<!DOCTYPE\s+sbml\s+(SYSTEM|PUBLIC)", text):
+        raise ModelError("XML entities and DTDs are not supported. Remove the <!DOCTYPE>.")
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise ModelError(
+            f"The file is not well-formed XML ({error}). Correct it, or export the model again."
+        ) from None
+
+
+def _check_root(root: ElementTree.Element) -> None:
+    if (tag := root.tag.rpartition("}")[2]) != "sbml":
+        raise ModelError(f"The file holds <{tag}>, not <sbml>. Export the model as SBML.")
+    if root.get("level", "").strip() not in ("2", "3"):
+        raise ModelError(
+            f"SBML Level {root.get('level')} is not supported. Convert the file to Level 2 or 3."
+        )
+    for name, value in root.items():
+        package = re.fullmatch(r"\{.*?([^/]*)(/version[0-9]+)?\}required", name)
+        if package and value.strip() not in ("false", "0"):
+            raise ModelError(
+                f"The file requires the SBML package {package[1]!r}, which is not supported. "
+                "Export it as core SBML (libSBML can flatten a 'comp' model)."
+            )
+
+
+def _check_elements(root: ElementTree.Element) -> None:
+    waiting = [(root, 0)]
+    while waiting:
+        element, depth = waiting.pop()
+        depth += max(1, len(element) - 2) if element.tag == f"{_MATHML}apply" else 1
+        if depth > _DEEPEST_XML:
+            raise ModelError("The XML nests too deeply, or a formula is too long. Simplify it.")
+        if element.tag == f"{_MATHML}cn":
+            _check_number(element)
+        waiting += [(child, depth) for child in element]
+
+
+def _check_number(element: ElementTree.Element) -> None:
+    """libSBML reads "2,5", and an integer "2.5", as 2 without a word."""
+    kind = element.get("type", "real").strip()
+    parts = [(text or "").strip() for text in (element.text, *(sep.tail for sep in element))]
+    patterns = _NUMBER_PARTS.get(kind, [])
+    if (
+        len(parts) != len(patterns)
+        or not all(map(re.fullmatch, patterns, parts))
+        or element.get("base", "10") != "10"
+    ):
+        raise ModelError(
+            f"<cn> holds {' '.join(parts)!r:.40}, which is no {kind} number in base 10. Write it "
+            "as in <cn>2.5</cn>."
+        )

@@ -1,0 +1,157 @@
+"""SBML reactions, as one-way reactions with whole coefficients."""
+
+import collections
+from typing import Any
+
+from jaxssm.models.sbml.symbols import Symbols, stated_stoichiometry
+from jaxssm.reactions.expressions import Call, Expression, Name, Number, call, show
+from jaxssm.reactions.network import Reaction
+from jaxssm.runtime.errors import ModelError
+
+Counts = collections.Counter[str]
+
+
+def read_reactions(symbols: Symbols) -> list[Reaction]:
+    reactions = []
+    for reaction in symbols.model.getListOfReactions():
+        id_ = reaction.getId()
+        name, law = symbols.names[id_], symbols.meaning(id_)
+        left = _side(symbols, id_, reaction.getListOfReactants())
+        right = _side(symbols, id_, reaction.getListOfProducts())
+        halves = _halves(law, left, right)
+        # Level 3 has no default, so there only the law can tell.
+        stated = symbols.model.getLevel() == 2 or reaction.isSetReversible()
+        if not (reaction.getReversible() if stated else halves):
+            reactions.append(_one_way(name, left, right, law))
+        elif halves:
+            reactions.append(_one_way(symbols.fresh(f"{name}_forward"), left, right, halves[0]))
+            reactions.append(_one_way(symbols.fresh(f"{name}_reverse"), right, left, halves[1]))
+        else:
+            raise ModelError(
+                f"The reaction {id_!r} is reversible, but its law, {show(law):.100}, is not "
+                "clearly a forward rate minus a reverse rate. If it runs one way, set "
+                'reversible="false". Otherwise write it as two reactions.'
+            )
+    return reactions
+
+
+def _side(symbols: Symbols, reaction: str, references: Any) -> Counts:
+    counts: Counts = collections.Counter()
+    for reference in references:
+        id_ = reference.getSpecies()
+        if symbols.kind(id_) != "species":
+            raise ModelError(
+                f"The reaction {reaction!r} uses {id_!r}, which is no species. Add it."
+            )
+        species = symbols.model.getSpecies(id_)
+        if species.getBoundaryCondition() or species.getConstant():
+            continue
+        if symbols.has_rule(id_):
+            raise ModelError(
+                f"Both a rule and the reaction {reaction!r} change {id_!r}. Remove one, or set "
+                'boundaryCondition="true".'
+            )
+        counts[symbols.names[id_]] += _coefficient(symbols, reaction, reference, species)
+    return +counts
+
+
+def _coefficient(symbols: Symbols, reaction: str, reference: Any, species: Any) -> int:
+    label = f"stoichiometry of {species.getId()!r} in the reaction {reaction!r}"
+    coefficient: Expression = Number(stated_stoichiometry(reference) / reference.getDenominator())
+    if reference.isSetStoichiometryMath():
+        coefficient = symbols.math.read(reference.getStoichiometryMath().getMath(), f"the {label}")
+    elif reference.isSetId():
+        coefficient = symbols.meaning(reference.getId())
+    if factor := species.getConversionFactor() or symbols.model.getConversionFactor():
+        label += f", times the conversion factor {factor!r},"
+        coefficient = call("*", coefficient, symbols.meaning(factor, "a conversion factor"))
+    value = symbols.constant(coefficient, f"The {label}")
+    if value < 0 or not float(value).is_integer():
+        raise ModelError(
+            f"The {label} is {value:g}, but must be a whole number, 0 or more. Scale the reaction, "
+            "or write one reaction for each outcome."
+        )
+    return int(value)
+
+
+def _one_way(name: str, left: Counts, right: Counts, law: Expression) -> Reaction:
+    # Our reactions wait for all their reactants, but SBML's follow their law alone. So a species
+    # on both sides stays there only where the law waits for it too.
+    needed = _factors(law)
+    spare = collections.Counter(
+        {s: n for s, n in (left & right).items() if left[s] > 1 or s not in needed}
+    )
+    sides = tuple((left - spare).items()), tuple((right - spare).items())
+    return Reaction(name, *sides, law, mass_action=False)
+
+
+def _factors(expression: Expression) -> set[str]:
+    """The names that make the expression zero by being zero."""
+    match expression:
+        case Name(name):
+            return {name}
+        case Call("*", args):
+            return set().union(*map(_factors, args))
+        case Call("+", args):
+            return set.intersection(*map(_factors, args))
+        case Call("/" | "neg", args):
+            return _factors(args[0])
+        case Call("pow", (base, Number(power))) if power > 0:
+            return _factors(base)
+    return set()
+
+
+def _halves(law: Expression, left: Counts, right: Counts) -> tuple[Expression, Expression] | None:
+    """The one way to read the law as a rate of the reactants minus a rate of the products."""
+    readings = [
+        (forward, reverse)
+        for forward, reverse in _differences(law)
+        if _driven_by(forward, left, right) and _driven_by(reverse, right, left)
+    ]
+    return readings[0] if len(readings) == 1 else None
+
+
+def _driven_by(rate: Expression, used: Counts, made: Counts) -> bool:
+    # The exponent of a Hill or power law is taken to be positive.
+    factors = _factors(_without_exponents(rate))
+    return set(used - made) <= factors and factors.isdisjoint(set(made) - set(used))
+
+
+def _without_exponents(expression: Expression) -> Expression:
+    match expression:
+        case Call("pow", (base, Name())):
+            return _without_exponents(base)
+        case Call(function, args):
+            return Call(function, tuple(map(_without_exponents, args)))
+    return expression
+
+
+def _differences(law: Expression) -> list[tuple[Expression, Expression]]:
+    """Every way to write the law as a - b, by multiplying out one of its factors."""
+    match law:
+        case Call("+", (first, second)):
+            pairs = [(first, _negated(second)), (second, _negated(first))]
+            return [(a, b) for a, b in pairs if b is not None and _negated(a) is None]
+        case Call("/", (top, bottom)):
+            return [(call("/", a, bottom), call("/", b, bottom)) for a, b in _differences(top)]
+        case Call("*", args):
+            return [
+                (call("*", *args[:i], a, *args[i + 1 :]), call("*", *args[:i], b, *args[i + 1 :]))
+                for i, factor in enumerate(args)
+                for a, b in _differences(factor)
+                # P * (P - 1) counts pairs, and is no difference of rates.
+                if not isinstance(b, Number)
+            ]
+    return []
+
+
+def _negated(term: Expression) -> Expression | None:
+    """The term without its leading minus, if it has one."""
+    match term:
+        case Call("neg", (operand,)):
+            return operand
+        case Number(value) if value < 0:
+            return Number(-value)
+        case Call("*" | "/" as function, (first, *others)) if positive := _negated(first):
+            return call(function, positive, *others)
+    return None

@@ -1,0 +1,58 @@
+"""Translated formulas, as the text that `ReactionModel` takes."""
+
+from collections.abc import Collection
+
+from jaxssm.models.events import Event
+from jaxssm.models.sbml.events import Change
+from jaxssm.models.sbml.scaling import as_text, tidy
+from jaxssm.models.sbml.symbols import Symbols
+from jaxssm.reactions.expressions import TIME, Expression, Name, Number, names, substitute
+from jaxssm.reactions.network import Reaction
+from jaxssm.runtime.errors import ModelError
+
+
+class Writer:
+    def __init__(self, symbols: Symbols, discrete: bool) -> None:
+        self._symbols, self._discrete = symbols, discrete
+        # A typical state at which to try formulas. Zeros would hide their other factors.
+        state = {name: max(symbols.first_value(Name(name)) or 0, 10.0) for name in symbols.species}
+        typical = {TIME: symbols.t0 + 1, **symbols.values, **state}
+        self._probe = {name: Number(value) for name, value in typical.items()}
+
+    def reaction(self, reaction: Reaction) -> str:
+        hazard = self._text(reaction.law, f"the law of the reaction {reaction.name!r}")
+        return f"{reaction.name}: {reaction.equation}, hazard = {hazard}"
+
+    def amount(self, expression: Expression, label: str, at_start: bool = False) -> float | str:
+        """A model would round a fraction, and so quietly turn a concentration of 0.3 into 0."""
+        symbols = self._symbols
+        value = symbols.first_value(expression) if at_start else symbols.default(expression)
+        if self._discrete and value is not None and abs(value - round(value, 0)) > 1e-6:
+            raise ModelError(
+                f"The amount for {label} is {value:.12g}, but a count must be a whole number. "
+                "Make it one, or pass simulator=Langevin(dt) or ODE() for continuous amounts."
+            )
+        text = self._text(expression, label)
+        if names(substitute(expression, symbols.frozen)) or value is None:
+            return text
+        return round(value) if self._discrete else tidy(value)
+
+    def column(self, column: str, law: str | None, arguments: list[Expression]) -> str:
+        text = ", ".join(self._text(argument, f"the column {column!r}") for argument in arguments)
+        return f"{law}({text})" if law else text
+
+    def event(self, change: Change, read: Collection[str]) -> Event:
+        """`read` holds the names that laws and triggers use."""
+        label, assignments = f"the event {change.label!r}", {}
+        for name, value in change.assignments.items():
+            if name in self._symbols.species:
+                assignments[name] = self.amount(value, f"{name!r} in {label}")
+            elif name in read or name in names(value):
+                assignments[name] = self._text(value, label)
+            else:
+                # A model lets events set only what it mentions, and `observe` may do so later.
+                assignments[name] = f"0 * {name} + ({self._text(value, label)})"
+        return Event(self._text(change.when, label), assignments, at_start=change.at_start)
+
+    def _text(self, expression: Expression, label: str) -> str:
+        return as_text(substitute(expression, self._symbols.frozen), self._probe, label)
