@@ -14,6 +14,7 @@ from jaxssm.models.custom import Simulated
 from jaxssm.models.events import Event
 from jaxssm.models.linear_gaussian import LinearGaussianModel
 from jaxssm.models.reaction_model import ReactionModel
+from jaxssm.models.sbml.reader import read_sbml
 from jaxssm.models.state_space import StateSpaceModel
 from jaxssm.results.filtering import Filtered, run_filter
 from jaxssm.results.posterior import Posterior
@@ -51,6 +52,7 @@ __all__ = [
     "loglik",
     "pmmh",
     "read_csv",
+    "read_sbml",
     "recommend_particles",
     "run_filter",
     "simulate",
