@@ -15,7 +15,7 @@ from jaxssm.filters.protocol import Filter
 from jaxssm.filters.smoothing import smoothed_paths
 from jaxssm.models.binding import Bound, report
 from jaxssm.models.model import Model
-from jaxssm.results.labels import flattened, percent, time_index
+from jaxssm.results.labels import Names, flattened, percent, time_index
 from jaxssm.runtime.arrays import float_type, is_traced, take
 from jaxssm.runtime.errors import ModelError, number_between, warn, whole_number
 from jaxssm.runtime.random import Seed
@@ -62,6 +62,18 @@ class Filtered:
         }
         columns |= {f"{column} width": width for column, width in self.widths.items()}
         return pd.DataFrame(columns, time_index(self.times, self.dated))
+
+    def plot(self, names: Names = None, *, ax: Any = None) -> Any:
+        """Each state's filtered mean and outermost quantiles, and up to 20 smoothed paths."""
+        from jaxssm.results.plots.states import filtered
+
+        return filtered(self, names, ax)
+
+    def plot_widths(self, *, ax: Any = None) -> Any:
+        """ABC's kernel width over time, one panel per column."""
+        from jaxssm.results.plots.states import widths
+
+        return widths(self, ax)
 
     def __repr__(self) -> str:
         return (

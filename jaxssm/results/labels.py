@@ -1,12 +1,15 @@
 """Labels for tables and plots."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxssm.data.times import to_dates
 from jaxssm.runtime.arrays import Array
+
+# What a plot is to show: one name, several, or None for its default.
+Names = str | Sequence[str] | None
 
 
 def flattened(arrays: Mapping[str, Array], leading: int) -> dict[str, np.ndarray]:

@@ -15,7 +15,7 @@ from jaxssm.models.binding import Bound
 from jaxssm.models.model import Model
 from jaxssm.results import prediction
 from jaxssm.results.diagnostics import chain_statistics
-from jaxssm.results.labels import flattened, percent
+from jaxssm.results.labels import Names, flattened, percent
 from jaxssm.results.simulation import Simulation
 from jaxssm.runtime.errors import ModelError, number_between, whole_number
 from jaxssm.runtime.random import Seed
@@ -60,10 +60,10 @@ class Posterior:
         for name, draws in flattened(self.draws, 2).items():
             row = {"mean": draws.mean(), "sd": draws.std(ddof=int(draws.size > 1))}
             row |= {percent(level): np.quantile(draws, level) for level in (tail, 0.5, 1 - tail)}
-            if "ess" in self.diagnostics:
-                row["ess"] = self.diagnostics["ess"]
-            else:
+            if self._has_chains():
                 row["ess"], row["r_hat"] = chain_statistics(draws)
+            else:
+                row["ess"] = self.diagnostics["ess"]
             table[name] = row
         return pd.DataFrame.from_dict(table, orient="index").round({"ess": 0, "r_hat": 3})
 
@@ -80,12 +80,12 @@ class Posterior:
         """States and fresh observations at `times`, given the data, for `paths` of the draws.
 
         The times may lie within the data and beyond, and default to the data's own. Incidence is
-        counted between them, and for the first since the row of data before it.
+        counted between them, and for the first since the row of data before it, or since the
+        value before it in a column that accumulates.
         """
         seed, paths = Seed.of(key), whole_number("paths", paths)
-        model, data = self._needs("predict", "model"), self._needs("predict", "data")
+        bound, data = self._bound("predict"), self._needs("predict", "data")
         pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in self.draws.items()}
-        bound = Bound.of(model, self.fixed, {n: d.shape[1:] for n, d in pooled.items()}, "priors")
         count = len(next(iter(pooled.values())))
         chosen = seed.child("draws").generator().choice(count, paths, replace=paths > count)
         draws = {name: values[chosen] for name, values in pooled.items()}
@@ -108,6 +108,66 @@ class Posterior:
         from jaxssm.results.storage import save
 
         save(self, path)
+
+    def plot(self, names: Names = None, *, ax: Any = None) -> Any:
+        """Each parameter's posterior against its prior, on a log axis where it spans decades.
+
+        Like every plot, it returns its Axes, or an array of them if there are several panels,
+        and `ax` takes as many to draw on.
+        """
+        from jaxssm.results.plots.draws import marginals
+
+        return marginals(self, names, ax)
+
+    def plot_fit(
+        self,
+        key: Any = 0,
+        times: Any = None,
+        *,
+        names: Names = None,
+        paths: int = 200,
+        ax: Any = None,
+    ) -> Any:
+        """The median and the 50% and 90% bands from `predict`, over the data.
+
+        `times` adds to the data's own times, and those beyond them are a forecast. `names` are
+        columns, by default all, or states. Within the data, incidence keeps the data's windows.
+        """
+        from jaxssm.results.plots.fit import fit
+
+        return fit(self, key, times, names, paths, ax)
+
+    def plot_pairs(self, names: Names = None, *, ax: Any = None) -> Any:
+        """The draws of each pair of parameters, below the diagonal of an n by n array of Axes."""
+        from jaxssm.results.plots.draws import pairs
+
+        return pairs(self, names, ax)
+
+    def plot_trace(self, names: Names = None, *, ax: Any = None) -> Any:
+        """Each parameter along each Markov chain."""
+        from jaxssm.results.plots.draws import traces
+
+        return traces(self, names, ax)
+
+    def plot_history(self, names: Names = None, *, ax: Any = None) -> Any:
+        """Each parameter's mean, median and 95% interval, given the data up to each time."""
+        from jaxssm.results.plots.history import parameters
+
+        return parameters(self, names, ax)
+
+    def plot_diagnostics(self, *, ax: Any = None) -> Any:
+        """ESS, acceptance rate and particle count over time, where the history holds them."""
+        from jaxssm.results.plots.history import diagnostics
+
+        return diagnostics(self, ax)
+
+    def _has_chains(self) -> bool:
+        """A sampler without Markov chains states one ESS for all its draws."""
+        return "ess" not in self.diagnostics
+
+    def _bound(self, action: str) -> Bound:
+        shapes = {name: draws.shape[2:] for name, draws in self.draws.items()}
+        return Bound.of(self._needs(action, "model"), self.fixed, shapes, "priors")
 
     def _needs(self, action: str, part: str) -> Any:
         if getattr(self, part) is None:

@@ -13,7 +13,7 @@ from jaxssm.models.binding import Bound, report
 from jaxssm.models.model import Model
 from jaxssm.models.paths import simulate_paths
 from jaxssm.models.rows import ordered_times
-from jaxssm.results.labels import flattened, time_index
+from jaxssm.results.labels import Names, flattened, time_index
 from jaxssm.runtime.arrays import Array, is_traced
 from jaxssm.runtime.errors import DataError, ModelError, whole_number
 from jaxssm.runtime.layout import Layout, check_fits, read_devices
@@ -52,6 +52,12 @@ class Simulation:
         )
         series = flattened(self._series(), 2)
         return pd.DataFrame({name: values[kept].ravel() for name, values in series.items()}, index)
+
+    def plot(self, names: Names = None, *, ax: Any = None) -> Any:
+        """The complete paths, one panel per state and column. Past 20, bands describe them all."""
+        from jaxssm.results.plots.states import simulated
+
+        return simulated(self, names, ax)
 
     def _series(self) -> dict[str, Array]:
         observed = {

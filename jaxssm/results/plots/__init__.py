@@ -1,0 +1,1 @@
+"""Plots of results. They load Matplotlib, so only the methods that draw may import them."""

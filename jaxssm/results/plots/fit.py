@@ -1,0 +1,93 @@
+"""A posterior's predictions, drawn over the data."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.models.binding import Bound
+from jaxssm.models.reaction_model import ReactionModel
+from jaxssm.models.reaction_process import ReactionProcess
+from jaxssm.models.rows import ordered_times
+from jaxssm.results.labels import flattened
+from jaxssm.results.plots import style
+from jaxssm.results.plots.panels import Panels, chosen
+from jaxssm.results.simulation import Simulation
+from jaxssm.runtime.errors import DataError, ModelError
+
+if TYPE_CHECKING:
+    from jaxssm.results.posterior import Posterior
+
+
+def fit(posterior: "Posterior", key: Any, times: Any, names: Any, paths: int, ax: Any) -> Any:
+    bound, data = posterior._bound("plot_fit"), posterior._needs("plot_fit", "data")
+    clock, columns = bound.model._clock, bound.process.columns
+    # All times here are on the model's clock.
+    rows = clock.read(data.times, data.dated, "The times")
+    extra = rows[:0] if times is None else _read_times(bound, times)
+    seen = np.any([~np.isnan(data[column]) for column in columns], axis=0)
+    end = rows[seen].max(initial=clock.start)
+    everywhere = np.union1d(rows, extra)
+    found: dict[bytes, Simulation] = {}
+
+    def predicted(grid: np.ndarray) -> Simulation:
+        if grid.tobytes() not in found:
+            found[grid.tobytes()] = posterior.predict(key, grid, paths=paths)
+        return found[grid.tobytes()]
+
+    if names is None:
+        labels = list(columns)
+    else:
+        # A network names its states without a run, so a slip is caught before the wait.
+        model = bound.model
+        states = (
+            model.species
+            if isinstance(model, ReactionModel)
+            else flattened(predicted(everywhere).states, 2)
+        )
+        labels = chosen(names, dict.fromkeys([*columns, *states]), "column or state")
+    if ax is not None:
+        Panels.for_series(ax, len(labels))
+
+    series = {}
+    for label in labels:
+        ends = _window_ends(bound, data, rows, label)
+        grid = everywhere if ends is None else np.union1d(ends, extra[extra > end])
+        result = predicted(grid)
+        if not np.any(result.complete):
+            raise ModelError(
+                "No path matched the data, so there is no fit to draw. Raise paths, or fit again "
+                "with more particles."
+            )
+        values = flattened(result.observations if label in columns else result.states, 2)[label]
+        series[label] = grid, values[np.asarray(result.complete)]
+
+    panels, origin = Panels.for_series(ax, len(labels)), clock.date if data.dated else 0
+    for panel, (label, (grid, values)) in zip(panels.flat, series.items(), strict=True):
+        if label in columns:
+            present = ~np.isnan(data[label])
+            x = style.time_axis(panel, data.times[present], data.dated)
+            panel.plot(x, data[label][present], "o", color="k", ms=3, zorder=3, label="data")
+        style.fan(panel, style.time_axis(panel, grid + origin, data.dated), values)
+        if grid[-1] > end:
+            start = style.time_axis(panel, end + origin, data.dated)
+            panel.axvline(start, color=style.GREY, linestyle=":", label="forecast begins")
+        style.value_axis(panel, "y", label, whole=values.dtype.kind == "i")
+    return panels.finish()
+
+
+def _read_times(bound: Bound, times: Any) -> np.ndarray:
+    values, dated = ordered_times(times)
+    if dated and bound.model._clock.date is None:
+        raise DataError("The times are dates, but the data's are numbers. Give numbers.")
+    return bound.model._clock.read(values, dated, "The times")
+
+
+def _window_ends(bound: Bound, data: Data, rows: np.ndarray, label: str) -> np.ndarray | None:
+    """For a column that counts firings, when its windows close: no other windows compare with it."""
+    model, process = bound.model, bound.process
+    if not isinstance(process, ReactionProcess) or label not in dict(process.incidence):
+        return None
+    assert isinstance(model, ReactionModel)
+    present = ~np.isnan(data[label])
+    return rows[present] if model.gaps.get(label) == "accumulate" and present.any() else rows

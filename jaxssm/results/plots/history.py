@@ -1,0 +1,75 @@
+"""Plots of a sequential sampler's history, row by row of the data."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.data.times import as_times
+from jaxssm.results.labels import flattened
+from jaxssm.results.plots import style
+from jaxssm.results.plots.panels import Panels, chosen
+from jaxssm.runtime.errors import ModelError
+
+if TYPE_CHECKING:
+    from jaxssm.results.posterior import Posterior
+
+_SUMMARIES = ("mean", "2.5%", "50%", "97.5%")
+_DIAGNOSTICS = {"ess": "ESS", "acceptance": "acceptance rate", "particles": "particles"}
+
+
+def parameters(posterior: "Posterior", names: Any, ax: Any) -> Any:
+    history = _history(posterior, "plot_history")
+    known = [
+        label
+        for label in flattened(posterior.draws, 2)
+        if all(f"{label} {part}" in history for part in _SUMMARIES)
+    ]
+    if not known:
+        raise ModelError(f"The history from {posterior.method} holds no parameters. Use plot.")
+    labels = chosen(names, known, "parameter")
+    panels, times = Panels.for_series(ax, len(labels)), as_times(history.index)
+    for panel, label in zip(panels.flat, labels, strict=True):
+        mean, low, median, high = (history[f"{label} {part}"].to_numpy() for part in _SUMMARIES)
+        x = style.time_axis(panel, *times)
+        style.line(panel, x, median, "median")
+        style.line(panel, x, mean, "mean", color=style.RED, linestyle="--")
+        style.band(panel, x, low, high, "95%")
+        style.value_axis(panel, "y", label, style.spans_decades(np.append(low, high)))
+    return panels.finish()
+
+
+def diagnostics(posterior: "Posterior", ax: Any) -> Any:
+    history = _history(posterior, "plot_diagnostics")
+    columns = [name for name in _DIAGNOSTICS if name in history]
+    if not columns:
+        raise ModelError(
+            f"The history from {posterior.method} holds no ESS, acceptance rate or particle "
+            "count. Read .diagnostics."
+        )
+    panels, times = Panels.for_series(ax, len(columns)), as_times(history.index)
+    for panel, name in zip(panels.flat, columns, strict=True):
+        x, values = style.time_axis(panel, *times), history[name].to_numpy(float)
+        if name == "acceptance":
+            # Only the rows with moves have a rate, but the panels' times should line up.
+            panel.plot(x, values, "o", color=style.BLUE, markersize=4, clip_on=False)
+            panel.update_datalim([(t, 0) for t in panel.convert_xunits(x[[0, -1]])])
+            if np.isnan(values).all():
+                panel.text(0.5, 0.5, "no moves were made", ha="center", transform=panel.transAxes)
+        else:
+            steps = "steps-post" if name == "particles" else "default"
+            style.line(panel, x, values, None, drawstyle=steps)
+        top = 1 if name == "acceptance" else 1.08 * np.nanmax(values, initial=1)
+        panel.set_ylim(0, top)
+        style.value_axis(panel, "y", _DIAGNOSTICS[name], whole=name != "acceptance")
+    return panels.finish()
+
+
+def _history(posterior: "Posterior", action: str) -> pd.DataFrame:
+    if posterior.history is None:
+        other = "plot_trace" if posterior._has_chains() else "plot"
+        raise ModelError(
+            f"{action} needs a history, and {posterior.method} keeps none, since it takes in all "
+            f"the data at once. Use {other}, or a sequential sampler such as smc2."
+        )
+    return posterior.history
