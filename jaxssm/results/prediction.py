@@ -40,7 +40,7 @@ def predict(
     if dated and clock.date is None:
         raise DataError("The times are dates, but the data's are numbers. Give numbers.")
     wanted = clock.read(times, dated, "The times")
-    rows, merged, of_data = _merged(bound, data, wanted)
+    rows, merged = _merged(bound, data, wanted)
 
     filters = tuning.candidates(process, _FEWEST_PARTICLES) if filter is None else (filter,)
     estimator = Estimator(process, rows, filters[0], bound.shapes, 48)
@@ -54,9 +54,7 @@ def predict(
     states, runs = smoothed_paths(estimator, seed.child("paths"), params, paths)
 
     chosen = np.searchsorted(merged, wanted)
-    # The first window opens at the row of data before it, and each other where the last closed.
-    opening = np.concatenate([[of_data[of_data < chosen[0]].max(initial=-1)], chosen[:-1]])
-    states = _at_rows(states, rows, opening, chosen)
+    states = _at_rows(states, rows, chosen)
     batch = seed.child("observe").keys(paths), params, states
     found = observe_paths(process, take(rows, chosen), batch, Layout.plan(paths, 1))
     complete = np.isfinite(runs.loglik)
@@ -72,8 +70,8 @@ def predict(
     return Simulation(times, found.states, found.observations, complete, dated)
 
 
-def _merged(bound: Bound, data: Data, wanted: np.ndarray) -> tuple[Row, np.ndarray, np.ndarray]:
-    """The data's table with blank rows at the other times, its times, and where the data went."""
+def _merged(bound: Bound, data: Data, wanted: np.ndarray) -> tuple[Row, np.ndarray]:
+    """The data's table with blank rows at the other times, and its times."""
     own = bound.rows(data)
     times = bound.model._clock.read(data.times, data.dated, "The times")
     both = np.concatenate([times, np.setdiff1d(wanted, times)])
@@ -86,17 +84,19 @@ def _merged(bound: Bound, data: Data, wanted: np.ndarray) -> tuple[Row, np.ndarr
         # A tally runs on through the blank rows that split a window of the data.
         resets[key] = np.arange(len(both)) > of_data[-1]
         resets[key][np.concatenate([[0], of_data[:-1] + 1])] = reset
-    rows = bound.rows_at(both[order], dated=False)
-    return rows._replace(cells=cells(columns), resets=resets), both[order], of_data
+    rows = bound.rows_at(both[order], dated=False, checked=True)
+    return rows._replace(cells=cells(columns), resets=resets), both[order]
 
 
-def _at_rows(states: Tree, rows: Row, opening: np.ndarray, chosen: np.ndarray) -> Tree:
-    """The states at the chosen rows, with tallies counted from the rows `opening`."""
+def _at_rows(states: Tree, rows: Row, chosen: np.ndarray) -> Tree:
+    """The states at the chosen rows, with tallies counted from one to the next."""
     picked = take(states, np.s_[:, chosen])
     for key, reset in rows.resets.items():
         tally = states[key]
         before = np.where(reset[:, None], 0, np.roll(tally, 1, axis=1))
         wide = np.int64 if tally.dtype.kind == "i" else np.float64
-        total = np.pad(np.cumsum(tally - before, axis=1, dtype=wide), ((0, 0), (1, 0), (0, 0)))
-        picked[key] = (total[:, chosen + 1] - total[:, opening + 1]).astype(tally.dtype)
+        total = np.cumsum(tally - before, axis=1, dtype=wide)
+        # The first window opens where the data's own does, which may be several blank rows back.
+        windows = tally[:, chosen[:1]], np.diff(total[:, chosen], axis=1)
+        picked[key] = np.concatenate(windows, axis=1).astype(tally.dtype)
     return picked
