@@ -5,26 +5,31 @@ and BTRS. A candidate is held as its distance from the mean's whole part, becaus
 hold every count past 2^24.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxssm.runtime.arrays import Array, Tree, as_float
-from jaxssm.runtime.densities import deviance, stirling_series
-from jaxssm.runtime.lanes import run_lanes
 from jaxssm.runtime.random import Stream, to_uniform
 
 LARGEST_MEAN = 2e9
 _SMALL_MEAN = 10.0
 # Below a mean of 10, the mass beyond this many terms is under 1e-11.
 _INVERSION_TERMS = 40
-_INVERSION_BURST = 4
+# Up to this mean, later terms are negligible even in float64, so leaving them out changes no draw.
+_TINY_MEAN, _FEW_TERMS = 0.5, 16
 # An attempt fails at most 1 time in 3, so all of these fail with probability under 1e-30.
 _ATTEMPTS = 64
+# After this many attempts few lanes are left, and on a CPU each group of lanes shares one more.
+_ATTEMPTS_FOR_ALL = 2
+_GROUP = 8
+# A lane without a draw yet holds this plus its number of attempts.
 _PENDING = np.int32(np.iinfo(np.int32).min)
 
 
@@ -49,9 +54,10 @@ def binomial(stream: Stream, trials: Array, p: Array) -> Array:
     mean = n * p
     whole = jnp.floor(mean)
 
-    def recurrence() -> tuple[Array, Callable[[Array], Array]]:
+    def recurrence() -> tuple[Array, Callable[[int], Array]]:
         odds = p / (1 - p)
-        return n * jnp.log1p(-p), lambda k: odds * ((n - (k - 1)) * (1 / k))
+        top = odds * (n + 1)
+        return n * jnp.log1p(-p), lambda k: top * (1 / k) - odds
 
     small = jnp.minimum(_invert(stream.flat(), mean, recurrence), trials)
     fixed = _Binomial(whole, mean - whole, n - whole, p)
@@ -61,7 +67,7 @@ def binomial(stream: Stream, trials: Array, p: Array) -> Array:
 
 
 def _invert(
-    stream: Stream, mean: Array, recurrence: Callable[[], tuple[Array, Callable[[Array], Array]]]
+    stream: Stream, mean: Array, recurrence: Callable[[], tuple[Array, Callable[[int], Array]]]
 ) -> Array:
     """Count the upper tails that exceed a uniform, given log P(0) and P(k) / P(k - 1)."""
 
@@ -74,20 +80,17 @@ def _invert(
         # Rounding may leave a little of the tail unspent. A draw there stops where the mass ends.
         negligible = tail * jnp.finfo(u.dtype).eps / 16
 
-        def burst(loop: tuple[Array, ...]) -> tuple[Array, ...]:
-            done, count, mass, tail = loop
-            for k in range(1, _INVERSION_BURST + 1):
-                mass = mass * ratio(as_float(done + k))
-                count += (u < tail) & (mass > negligible)
+        def count(terms: int, mass: Array, tail: Array) -> Array:
+            # All the terms in one kernel cost less than a loop that stops early.
+            found = jnp.zeros(u.shape, np.int32)
+            for k in range(1, terms):
+                mass = mass * ratio(k)
+                found += (u < tail) & (mass > negligible)
                 tail = tail - mass
-            return done + _INVERSION_BURST, count, mass, tail
+            return found
 
-        def counting(loop: tuple[Array, ...]) -> Array:
-            done, count = loop[:2]
-            return (done < _INVERSION_TERMS) & jnp.any(small & (count == done))
-
-        start = (np.int32(0), jnp.zeros(u.shape, np.int32), mass, tail)
-        return lax.while_loop(counting, burst, start)[1]
+        many, few = (functools.partial(count, terms) for terms in (_INVERSION_TERMS, _FEW_TERMS))
+        return lax.cond(jnp.any(small & (mean > _TINY_MEAN)), many, few, mass, tail)
 
     small = (mean > 0) & (mean < _SMALL_MEAN)
     return lax.cond(jnp.any(small), draw, lambda: jnp.zeros(mean.shape, np.int32))
@@ -96,26 +99,76 @@ def _invert(
 def _reject(
     stream: Stream, needed: Array, attempt: Callable[..., tuple[Array, Array]], law: Tree
 ) -> Array:
-    def step(counter: Array, offset: Array, fixed: Tree) -> Array:
-        key0, key1, law = fixed
-        u, v = Stream(key0, key1, stream.interval).uniforms(counter)
-        candidate, accepted = attempt(law, u - 0.5, v)
-        return jnp.where((offset == _PENDING) & accepted, candidate.astype(np.int32), offset)
+    """Each lane's first accepted candidate. The grouping changes the speed, never the result."""
+    group = _GROUP if jax.default_backend() == "cpu" else 1
 
-    start = jnp.where(needed, _PENDING, np.int32(0))
-    fixed = (stream.key0, stream.key1, law)
+    def uniforms(key0: Array, key1: Array, counter: Array) -> Array:
+        # As one array, or XLA runs the generator once for each.
+        u, v = Stream(key0, key1, stream.interval).uniforms(counter)
+        return lax.complex(u - 0.5, v)
+
+    def pending(offset: Array) -> Array:
+        return offset < _PENDING + _ATTEMPTS
+
+    def retry(offset: Array, law: Tree, pair: Array) -> Array:
+        candidate, accepted = attempt(law, pair.real, pair.imag)
+        tried = jnp.where(accepted, candidate.astype(np.int32), offset + 1)
+        return jnp.where(pending(offset), tried, offset)
+
+    def grouped(values: Array) -> Array:
+        return jnp.pad(values, (0, -len(values) % group)).reshape(group, -1)
+
+    def first_pending(offsets: Array) -> Array:
+        member = jnp.full(offsets.shape[1], group, np.int32)
+        for index in reversed(range(group)):
+            member = jnp.where(pending(offsets[index]), index, member)
+        return member
 
     def draw() -> Array:
-        # A third width adds half to the time to compile, and saves next to nothing.
-        return run_lanes(step, lambda k: k == _PENDING, start, fixed, 0, _ATTEMPTS, widths=2)
+        pairs = uniforms(stream.key0, stream.key1, np.arange(_ATTEMPTS_FOR_ALL)[:, None])
+        offsets, _ = lax.scan(lambda offset, pair: (retry(offset, law, pair), None), start, pairs)
+        fixed = jax.tree.map(grouped, (stream.key0, stream.key1, law))
 
+        def fetch(offsets: Array, member: Array) -> tuple[Array, Tree, Array]:
+            place = jnp.minimum(member, group - 1)
+            offset, (key0, key1, law) = jax.tree.map(
+                lambda rows: lax.select_n(place, *rows), (offsets, fixed)
+            )
+            return offset, law, uniforms(key0, key1, offset - _PENDING)
+
+        def serve(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            offsets, member = loop
+            # Always true. Without a boundary XLA would fetch again in each kernel that follows.
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fetch, *loop))
+            fetched = lax.cond(member[0] >= 0, fetch, lambda *_: blank, *loop)
+            served = np.arange(group, dtype=np.int32)[:, None] == member
+            offsets = jnp.where(served, retry(*fetched), offsets)
+            return offsets, first_pending(offsets)
+
+        loop = grouped(offsets), first_pending(grouped(offsets))
+        offsets, _ = lax.while_loop(lambda loop: loop[1].min() < group, serve, loop)
+        return offsets.ravel()[: len(start)]
+
+    start = jnp.where(needed, _PENDING, np.int32(0))
     return lax.cond(jnp.any(needed), draw, lambda: start)
 
 
-def _stirling_error(count: Array) -> Array:
-    first, second = (math.lgamma(n + 1) - (n + 0.5) * math.log(n) + n for n in (1, 2))
-    exact = jnp.where(count < 2, first, second) - math.log(2 * math.pi) / 2
-    return jnp.where(count < 3, exact, stirling_series(count))
+def _surprise(y: Array, mean: Array, excess: Array) -> Array:
+    """-log(Poisson(k; mean) sqrt(2 pi mean)), for y = k + 1/2 and excess = y - mean.
+
+    Stirling's series in k + 1/2 needs no square root, and no special case for k = 0.
+    """
+    ratio = excess / (y + mean)
+    square = ratio * ratio
+    tail = square * (1 / 3 + square * (1 / 5 + square * (1 / 7 + square * (1 / 9))))
+    near, far = ratio * (excess + 2 * y * tail), y * jnp.log(y * (1 / mean)) - excess
+    inverse = 1 / y
+    square = inverse * inverse
+    error = inverse * (-1 / 24 + square * (7 / 2880 - square * (31 / 40320 - square / 1693)))
+    for k in (2, 1, 0):
+        stirling = (k + 0.5) * (math.log(k + 0.5) - 1) + math.log(2 * math.pi) / 2
+        error = jnp.where(y < k + 1, math.lgamma(k + 1) - stirling, error)
+    return jnp.where(jnp.abs(ratio) < 0.12, near, far) + error
 
 
 class _Poisson(NamedTuple):
@@ -131,13 +184,10 @@ def _poisson_attempt(law: _Poisson, u: Array, v: Array) -> tuple[Array, Array]:
     # With the usual shift of 0.43 the pmf pierces the hat by up to 0.6%. With 0.445 it only
     # touches, and the factor 1.001 keeps it clear.
     offset = jnp.floor((2 * a / margin + b) * u + law.fraction + 0.445)
-    height = v * 1.001 * (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b)
-    count = law.whole + offset
-    k = jnp.maximum(count, 1)
-    exponent = _stirling_error(k) + deviance(k, mean, offset - law.fraction)
-    scale = jnp.where(count > 0, jnp.sqrt(2 * math.pi * k), 1)
-    mass = jnp.exp(-jnp.where(count > 0, exponent, mean))
-    return offset, (count >= 0) & (height * scale <= mass)
+    height = 1.001 * (1.1239 + 1.1328 / (b - 3.4)) * jnp.sqrt(2 * math.pi * mean)
+    y = law.whole + offset + 0.5
+    mass = jnp.exp(-_surprise(y, mean, offset + (0.5 - law.fraction)))
+    return offset, (y > 0) & (v * height * margin * margin <= mass * (a + b * margin * margin))
 
 
 class _Binomial(NamedTuple):
@@ -156,19 +206,14 @@ def _binomial_attempt(law: _Binomial, u: Array, v: Array) -> tuple[Array, Array]
     offset = jnp.floor((2 * a / margin + b) * u + law.fraction + 0.5)
     # BTRS scales its hat by the mass at the mode, which 1 / (sd sqrt(2 pi)) bounds to within
     # 1 / (7 sd^2). A hat that is a little too high costs attempts, never exactness.
-    peak = (1 + 1 / (7 * sd * sd)) / math.sqrt(2 * math.pi)
-    height = v * (2.83 + 5.1 / b) * peak / (a / (margin * margin) + b)
-    hits, misses = law.whole + offset, law.rest - offset
-    k, m, excess = jnp.maximum(hits, 1), jnp.maximum(misses, 1), offset - law.fraction
-    exponent = (
-        _stirling_error(k)
-        + _stirling_error(m)
-        - stirling_series(trials)
-        + deviance(k, mean, excess)
-        + deviance(m, law.rest - law.fraction, -excess)
+    height = (2.83 + 5.1 / b) * (sd + 1 / (7 * sd)) * (1 + 0.5 / trials)
+    # Up to a constant, which the last factor above bounds, the mass is that of two Poisson
+    # counts whose means share out trials + 1.
+    hits, misses = law.whole + offset + 0.5, law.rest - offset + 0.5
+    excess = offset + (0.5 - law.fraction - law.p)
+    mass = jnp.exp(
+        -_surprise(hits, mean + law.p, excess)
+        - _surprise(misses, law.rest + (1 - law.fraction - law.p), -excess)
     )
-    inside = (hits > 0) & (misses > 0)
-    at_an_end = -trials * jnp.where(hits > 0, jnp.log(law.p), jnp.log1p(-law.p))
-    scale = jnp.where(inside, jnp.sqrt(2 * math.pi * k * (m / trials)), 1)
-    mass = jnp.exp(-jnp.where(inside, exponent, at_an_end))
-    return offset, (hits >= 0) & (misses >= 0) & (height * scale <= mass)
+    below = v * height * margin * margin <= mass * (a + b * margin * margin)
+    return offset, (hits > 0) & (misses > 0) & below
