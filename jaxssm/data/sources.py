@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import importlib
 import io
 import re
 import zipfile
@@ -10,6 +9,7 @@ from typing import Any, TypeAlias
 
 from jaxssm.data.cells import Doubtful
 from jaxssm.runtime.errors import DataError
+from jaxssm.runtime.optional import require
 
 # The rows that hold anything, by their number in the file.
 Rows: TypeAlias = dict[int, list[Any]]
@@ -73,10 +73,7 @@ def split(lines: list[str], separator: str) -> Rows:
 
 
 def read_sheets(content: bytes) -> dict[str, Rows]:
-    try:
-        openpyxl = importlib.import_module("openpyxl")
-    except ImportError:
-        raise ImportError("Reading Excel files needs openpyxl. Run: pip install openpyxl") from None
+    openpyxl = require("openpyxl", "Reading Excel files")
     try:
         values, formulas = (
             openpyxl.load_workbook(io.BytesIO(content), data_only=only) for only in (True, False)
