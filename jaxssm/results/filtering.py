@@ -15,7 +15,8 @@ from jaxssm.filters.protocol import Filter
 from jaxssm.filters.smoothing import smoothed_paths
 from jaxssm.models.binding import Bound, report
 from jaxssm.models.model import Model
-from jaxssm.results.labels import Names, flattened, percent, time_index
+from jaxssm.results import conversions
+from jaxssm.results.labels import Names, as_html, flattened, percent, time_index
 from jaxssm.runtime.arrays import float_type, is_traced, take
 from jaxssm.runtime.errors import ModelError, number_between, warn, whole_number
 from jaxssm.runtime.random import Seed
@@ -63,6 +64,10 @@ class Filtered:
         columns |= {f"{column} width": width for column, width in self.widths.items()}
         return pd.DataFrame(columns, time_index(self.times, self.dated))
 
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` over time, with "X mean", "X sd", "X quantiles" and "X paths"."""
+        return conversions.from_filtered(self)
+
     def plot(self, names: Names = None, *, ax: Any = None) -> Any:
         """Each state's filtered mean and outermost quantiles, and up to 20 smoothed paths."""
         from jaxssm.results.plots.states import filtered
@@ -81,6 +86,9 @@ class Filtered:
             f"  log-likelihood: {self.loglik:.3f}{' (approximate)' * self.approximate}\n"
             f"  lowest ESS: {self.ess.min():.1f}, at row {self.ess.argmin() + 1}"
         )
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self), self.to_frame())
 
 
 def run_filter(
@@ -122,14 +130,13 @@ def run_filter(
         smoothed = {n: np.asarray(a)[alive, :, 0] for n, a in bound.process.visible(states).items()}
         if not alive.all() or runs.loglik.var() > 3:
             warn(
-                f"{estimator.filter} is too noisy for these data, so the {alive.sum()} smoothed paths "
-                "are biased. Use more particles, or filter=None."
+                f"{estimator.filter} is too noisy for these data, so the {alive.sum()} smoothed "
+                "paths are biased. Use more particles, or filter=None."
             )
     report(bound.process, trouble, given_up, "particle", "got weight zero")
     if paths and not smoothed:
-        warn(
-            f"There are no smoothed paths, since every particle died at row {found.dead_row[0] + 1}."
-        )
+        row = found.dead_row[0] + 1
+        warn(f"There are no smoothed paths, since every particle died at row {row}.")
     return Filtered(
         times=data.times,
         dated=data.dated,

@@ -1,5 +1,6 @@
 """Labels for tables and plots."""
 
+import html
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -25,6 +26,12 @@ def flattened(arrays: Mapping[str, Array], leading: int) -> dict[str, np.ndarray
 
 def time_index(times: np.ndarray, dated: bool) -> pd.Index:
     return pd.Index(to_dates(times) if dated else times, name="time")
+
+
+def as_html(text: str, table: pd.DataFrame) -> str:
+    """For a notebook: a result's own description, over the ends of a table."""
+    lines = "<br>".join(html.escape(line.strip()) for line in text.splitlines())
+    return f"<p>{lines}</p>" + table.to_html(max_rows=10, max_cols=20, float_format="{:.5g}".format)
 
 
 def percent(level: float) -> str:

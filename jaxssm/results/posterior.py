@@ -13,7 +13,7 @@ from jaxssm.data.table import Data
 from jaxssm.filters.protocol import Filter
 from jaxssm.models.binding import Bound
 from jaxssm.models.model import Model
-from jaxssm.results import prediction
+from jaxssm.results import conversions, prediction
 from jaxssm.results.diagnostics import chain_statistics
 from jaxssm.results.labels import Names, flattened, percent
 from jaxssm.results.simulation import Simulation
@@ -71,8 +71,19 @@ class Posterior:
         """One row per chain and draw."""
         columns = flattened(self.draws, 2)
         shape = next(iter(columns.values())).shape
-        index = pd.MultiIndex.from_product(map(range, shape), names=["chain", "draw"])
+        index = pd.MultiIndex.from_product([range(n) for n in shape], names=["chain", "draw"])
         return pd.DataFrame({name: draws.ravel() for name, draws in columns.items()}, index)
+
+    def to_xarray(self) -> Any:
+        """The draws as an `xarray.Dataset` over chain and draw."""
+        return conversions.from_posterior(self)
+
+    def to_arviz(self) -> Any:
+        """The groups posterior, sample_stats and observed_data, for the installed ArviZ.
+
+        That is an `InferenceData` before ArviZ 1.0, and an `xarray.DataTree` since.
+        """
+        return conversions.to_arviz(self)
 
     def predict(
         self, key: Any, times: Any = None, *, paths: int = 500, filter: Filter | None = None
@@ -80,8 +91,8 @@ class Posterior:
         """States and fresh observations at `times`, given the data, for `paths` of the draws.
 
         The times may lie within the data and beyond, and default to the data's own. Incidence is
-        counted between them, and for the first since the row of data before it, or since the
-        value before it in a column that accumulates.
+        counted between them, and for the first since the row of data before it. Within the
+        data, a column that accumulates starts from the value before it.
         """
         seed, paths = Seed.of(key), whole_number("paths", paths)
         bound, data = self._bound("predict"), self._needs("predict", "data")

@@ -13,7 +13,8 @@ from jaxssm.models.binding import Bound, report
 from jaxssm.models.model import Model
 from jaxssm.models.paths import simulate_paths
 from jaxssm.models.rows import ordered_times
-from jaxssm.results.labels import Names, flattened, time_index
+from jaxssm.results import conversions
+from jaxssm.results.labels import Names, as_html, flattened, time_index
 from jaxssm.runtime.arrays import Array, is_traced
 from jaxssm.runtime.errors import DataError, ModelError, whole_number
 from jaxssm.runtime.layout import Layout, check_fits, read_devices
@@ -53,6 +54,10 @@ class Simulation:
         series = flattened(self._series(), 2)
         return pd.DataFrame({name: values[kept].ravel() for name, values in series.items()}, index)
 
+    def to_xarray(self) -> Any:
+        """The complete paths as an `xarray.Dataset` over path and time, named as in `to_frame`."""
+        return conversions.from_simulation(self)
+
     def plot(self, names: Names = None, *, ax: Any = None) -> Any:
         """The complete paths, one panel per state and column. Past 20, bands describe them all."""
         from jaxssm.results.plots.states import simulated
@@ -71,6 +76,15 @@ class Simulation:
             f"  states: {', '.join(self.states)}\n"
             f"  observations: {', '.join(self.observations) or 'none'}"
         )
+
+    def _repr_html_(self) -> str:
+        kept = np.flatnonzero(self.complete)
+        if not len(kept):
+            return as_html(f"{self}\nNo path is complete.", pd.DataFrame())
+        means = {n: v[kept].mean(axis=0) for n, v in flattened(self._series(), 2).items()}
+        table = pd.DataFrame(means, time_index(self.times, self.dated))
+        note = f"\nMeans of the {len(kept):,} complete path(s):" * (len(self.complete) > 1)
+        return as_html(f"{self}{note}", table)
 
 
 def simulate(

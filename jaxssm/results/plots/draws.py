@@ -34,7 +34,8 @@ def marginals(posterior: "Posterior", names: Any, ax: Any) -> Any:
         density = _prior_density(posterior, label, x)
         if density is not None and density.any():
             density = density * x * np.log(10) if log else density
-            panel.plot(x, density, color=style.RED, linestyle="--", label="prior")
+            inside = density > 0
+            panel.plot(x[inside], density[inside], color=style.RED, linestyle="--", label="prior")
             # A prior with a pole must not flatten the posterior.
             peak = np.clip(density.max(), peak, 2 * peak)
         style.value_axis(panel, "x", label, log)
@@ -109,7 +110,7 @@ def _scalars(posterior: "Posterior", names: Any) -> dict[str, np.ndarray]:
 def _histogram(
     ax: Axes, values: np.ndarray, log: bool, label: str | None
 ) -> tuple[np.ndarray, float]:
-    """Draw the density of the values, or of their log10. Gives the edges on that scale, and the peak."""
+    """Draw the density of the values or their log10. Gives the edges on that scale and the peak."""
     scaled = np.log10(values.ravel()) if log else values.ravel()
     low, high = np.quantile(scaled, [0.01, 0.99])
     # A few far draws must not squeeze all the others into one bin.

@@ -47,6 +47,7 @@ def fit(posterior: "Posterior", key: Any, times: Any, names: Any, paths: int, ax
         )
         labels = chosen(names, dict.fromkeys([*columns, *states]), "column or state")
     if ax is not None:
+        # So is a wrong number of Axes.
         Panels.for_series(ax, len(labels))
 
     series = {}
@@ -60,10 +61,11 @@ def fit(posterior: "Posterior", key: Any, times: Any, names: Any, paths: int, ax
                 "with more particles."
             )
         values = flattened(result.observations if label in columns else result.states, 2)[label]
-        series[label] = grid, values[np.asarray(result.complete)]
+        note = None if ends is None else _other_windows(grid, end, data.dated)
+        series[label] = grid, values[np.asarray(result.complete)], note
 
     panels, origin = Panels.for_series(ax, len(labels)), clock.date if data.dated else 0
-    for panel, (label, (grid, values)) in zip(panels.flat, series.items(), strict=True):
+    for panel, (label, (grid, values, note)) in zip(panels.flat, series.items(), strict=True):
         if label in columns:
             present = ~np.isnan(data[label])
             x = style.time_axis(panel, data.times[present], data.dated)
@@ -72,6 +74,8 @@ def fit(posterior: "Posterior", key: Any, times: Any, names: Any, paths: int, ax
         if grid[-1] > end:
             start = style.time_axis(panel, end + origin, data.dated)
             panel.axvline(start, color=style.GREY, linestyle=":", label="forecast begins")
+        if note:
+            panel.set_title(note, loc="right", fontsize="small")
         style.value_axis(panel, "y", label, whole=values.dtype.kind == "i")
     return panels.finish()
 
@@ -83,8 +87,20 @@ def _read_times(bound: Bound, times: Any) -> np.ndarray:
     return bound.model._clock.read(values, dated, "The times")
 
 
+def _other_windows(grid: np.ndarray, end: float, dated: bool) -> str | None:
+    """A note for a forecast with other windows than the data, lest it pass for a surge."""
+    gaps, ahead = np.diff(grid), grid[1:] > end
+    if ahead.all() or not ahead.any():
+        return None
+    before, after = np.median(gaps[~ahead]), np.median(gaps[ahead])
+    if np.isclose(before, after, rtol=0.15):
+        return None
+    unit = " day(s)" * dated
+    return f"counts per {before:.3g}{unit} in the data, per {after:.3g} in the forecast"
+
+
 def _window_ends(bound: Bound, data: Data, rows: np.ndarray, label: str) -> np.ndarray | None:
-    """For a column that counts firings, when its windows close: no other windows compare with it."""
+    """When the windows of a column that counts firings close. No others compare with its data."""
     model, process = bound.model, bound.process
     if not isinstance(process, ReactionProcess) or label not in dict(process.incidence):
         return None

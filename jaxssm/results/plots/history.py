@@ -51,9 +51,8 @@ def diagnostics(posterior: "Posterior", ax: Any) -> Any:
     for panel, name in zip(panels.flat, columns, strict=True):
         x, values = style.time_axis(panel, *times), history[name].to_numpy(float)
         if name == "acceptance":
-            # Only the rows with moves have a rate, but the panels' times should line up.
+            # Only the rows with moves have a rate.
             panel.plot(x, values, "o", color=style.BLUE, markersize=4, clip_on=False)
-            panel.update_datalim([(t, 0) for t in panel.convert_xunits(x[[0, -1]])])
             if np.isnan(values).all():
                 panel.text(0.5, 0.5, "no moves were made", ha="center", transform=panel.transAxes)
         else:

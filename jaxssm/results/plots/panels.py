@@ -1,7 +1,7 @@
 """Choosing what to draw, and the Axes to draw it on."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, ValuesView
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -18,7 +18,7 @@ def chosen(names: Any, known: Collection[str], kind: str) -> list[str]:
     asked = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if not asked or not all(isinstance(name, str) for name in asked):
         raise ModelError(f"names must be one name or a list of names, not {names!r:.60}.")
-    labels = []
+    labels: list[str] = []
     for name in asked:
         entries = [label for label in known if label.startswith(f"{name}[")]
         if name not in known and not entries:
@@ -42,7 +42,10 @@ class Panels:
     @classmethod
     def for_series(cls, ax: Any, count: int) -> "Panels":
         columns = 1 if count < 4 else 2 if count < 9 else 3
-        return cls(ax, count, columns, (7.0 if columns == 1 else 4.8, 2.3))
+        panels = cls(ax, count, columns, (7.0 if columns == 1 else 4.8, 2.3))
+        for panel in panels.flat[1:] if panels.is_new else ():
+            panel.sharex(panels.flat[0])
+        return panels
 
     def finish(self) -> Any:
         """Add one legend for all panels, and give what a plot returns."""
@@ -74,7 +77,7 @@ def _new(count: int, columns: int, size: tuple[float, float]) -> np.ndarray:
 
 
 def _given(ax: Any, count: int) -> np.ndarray:
-    axes = np.asarray(list(ax) if isinstance(ax, Iterable) and not np.ndim(ax) else ax, object)
+    axes = np.asarray(list(ax) if isinstance(ax, Iterator | ValuesView) else ax, object)
     if not all(isinstance(entry, Axes) for entry in axes.flat):
         raise ModelError(f"ax must be a Matplotlib Axes or a sequence of them, not {ax!r:.60}.")
     if axes.size != count:

@@ -39,7 +39,7 @@ def value_axis(
         axis.set_major_formatter(ticker.ScalarFormatter(useOffset=False, useMathText=True))
 
 
-def time_axis(ax: Axes, times: np.ndarray, dated: bool) -> np.ndarray:
+def time_axis(ax: Axes, times: Any, dated: bool) -> Any:
     """Label the axis, and give the times as they are to be drawn."""
     ax.set_xlabel("date" if dated else "time")
     if not dated:
