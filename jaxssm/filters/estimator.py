@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jaxssm.filters import loop
-from jaxssm.filters.protocol import Filter
+from jaxssm.filters.protocol import Cloud, Filter
 from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
-from jaxssm.runtime.arrays import Array, repeat, take
+from jaxssm.runtime.arrays import Array, Tree, repeat, take
 from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.layout import Devices, Layout, check_fits, device_memory
 from jaxssm.runtime.random import Seed
@@ -97,6 +97,9 @@ class Estimator:
         """Clouds for `resume` to replace at row 0."""
         return repeat([np.zeros(leaf.shape[1:], leaf.dtype) for leaf in self._cloud], runs)
 
+    def state(self, clouds: list[Array]) -> Tree:
+        return jax.tree.structure(self._template).unflatten(clouds).state
+
     def run(
         self, seed: Seed, params: Mapping[str, Array], runs: int, stop: int | None = None
     ) -> tuple[Estimate, list[Array]]:
@@ -123,17 +126,17 @@ class Estimator:
         rows = take(self.rows, np.minimum(np.arange(pages * _ROWS_PER_PAGE), self.length - 1))
         return rows if self.devices else jax.device_put(rows)
 
-    @functools.cached_property
+    @property
     def _cloud(self) -> list[Any]:
+        return jax.tree.leaves(self._template)
+
+    @functools.cached_property
+    def _template(self) -> Cloud:
         """One run's cloud, as shapes."""
         dtype = self.rows.window.duration.dtype
-        params = {
-            name: jax.ShapeDtypeStruct((1, *shape), dtype) for name, shape in self.shapes.items()
-        }
+        params = {n: jax.ShapeDtypeStruct((1, *shape), dtype) for n, shape in self.shapes.items()}
         keys = jax.ShapeDtypeStruct((1, 2), np.uint32)
-        return jax.tree.leaves(
-            _open.eval_shape(self.settings, take(self.rows, np.s_[:1]), keys, params)
-        )
+        return _open.eval_shape(self.settings, take(self.rows, np.s_[:1]), keys, params)
 
 
 @functools.partial(jax.jit, static_argnums=0)

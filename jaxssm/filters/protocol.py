@@ -86,6 +86,16 @@ class Filter(abc.ABC):
     def __post_init__(self) -> None:
         self._set(particles=whole_number("particles", self.particles, most=MOST_PARTICLES))
 
+    def __str__(self) -> str:
+        """As it would be written, without the settings that are at their defaults."""
+        given = [(f, getattr(self, f.name)) for f in dataclasses.fields(self) if f.init]
+        shown = [
+            f"{f.name}={value!r}".removeprefix("particles=")
+            for f, value in given
+            if value != f.default
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
     def _set(self, **checked: object) -> None:
         for name, value in checked.items():
             object.__setattr__(self, name, value)

@@ -55,8 +55,8 @@ class Bound(NamedTuple):
             )
         return self.model._rows(self.process, data.times, data.dated, data)
 
-    def rows_at(self, times: np.ndarray, dated: bool) -> Row:
-        return self.model._rows(self.process, times, dated)
+    def rows_at(self, times: np.ndarray, dated: bool, checked: bool = False) -> Row:
+        return self.model._rows(self.process, times, dated, checked=checked)
 
 
 def report(process: Process, trouble: Array, given_up: Array, unit: str, outcome: str) -> None:

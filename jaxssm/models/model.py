@@ -74,10 +74,15 @@ class Model(abc.ABC):
         return {}
 
     def _rows(
-        self, process: Process, times: np.ndarray, dated: bool, data: Data | None = None
+        self,
+        process: Process,
+        times: np.ndarray,
+        dated: bool,
+        data: Data | None = None,
+        checked: bool = False,
     ) -> Row:
         """The table for these times, with the cells of `data` if they are its times."""
-        times = self._clock.rows(times, dated)
+        times = self._clock.rows(times, dated, checked)
         if process.reads_time:
             check_resolution(self._clock, times)
         columns = {name: data[name] for name in process.columns} if data else {}

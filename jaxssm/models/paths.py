@@ -63,3 +63,13 @@ def observe_paths(
 
 def _paths_first(seen: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :, 0], 0, 1), seen)
+
+
+@Kernel
+def start_paths(
+    process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array]]
+) -> tuple[Tree, Array]:
+    """The states at t0 as users see them, and their statuses."""
+    stream = Stream.for_particles(batch[0], 1)
+    state, status, *_ = process.start(stream, batch[1], take(rows, 0))
+    return take((process.visible(state), jnp.broadcast_to(status, stream.shape)), np.s_[:, 0])

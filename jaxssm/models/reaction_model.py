@@ -201,6 +201,9 @@ class ReactionModel(Model):
             network=dataclasses.replace(self._network, tallies=tuple(tallies.items())),
             simulator=self.simulator,
             initial=self._starts,
+            outside_hazards=frozenset(read).union(
+                *(entry.free for entry in found), *(names(*s.arguments) for s in self._starts)
+            ),
             incidence=tuple(
                 (c, key) for e in found for c in e.observation.columns for _, key in e.tallies
             ),

@@ -29,6 +29,8 @@ class ReactionProcess(Process):
     initial: tuple[Start, ...]
     # (column, a tally that it reads)
     incidence: tuple[tuple[str, str], ...]
+    # The parameters that the start or the observations use.
+    outside_hazards: frozenset[str]
 
     @property
     def deterministic(self) -> bool:

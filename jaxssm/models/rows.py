@@ -60,12 +60,15 @@ class Clock(NamedTuple):
         if self.date is None:
             raise DataError(
                 f"{label} are dates, so the model needs the date on which it starts, such as "
-                f"t0='{to_dates(times[:1] - 1)[0]:%Y-%m-%d}'. Use model.replace(t0=...)."
+                f"t0='{to_dates(times[0] - 1).astype('datetime64[D]')}'. Use model.replace(t0=...)."
             )
         return times - self.date
 
-    def rows(self, times: np.ndarray, dated: bool) -> np.ndarray:
-        """The rows' times on this clock, once they are known to make sense."""
+    def rows(self, times: np.ndarray, dated: bool, checked: bool = False) -> np.ndarray:
+        """The rows' times on this clock, once they are known to make sense.
+
+        `checked` says that the data have already passed the test for a forgotten t0.
+        """
         times = self.read(times, dated, "The times")
         if times[0] < self.start:
             raise DataError(
@@ -73,7 +76,7 @@ class Clock(NamedTuple):
                 "Give an earlier t0 with model.replace(t0=...), or drop the early rows."
             )
         gaps = np.diff(times)
-        if not self.stated and gaps.any() and times[0] >= max(100, 30 * gaps.max()):
+        if not (self.stated or checked) and gaps.any() and times[0] >= max(100, 30 * gaps.max()):
             raise DataError(
                 f"The first time is {times[0]:g}, far from 0 for rows at most {gaps.max():g} apart. "
                 f"Say when the model starts: model.replace(t0={times[0] - gaps.max():.12g}), or "

@@ -1,8 +1,9 @@
 """Small helpers for arrays and trees of arrays."""
 
+import contextlib
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -22,6 +23,13 @@ def float_type() -> np.dtype:
 
 def as_float(value: Array) -> Array:
     return jnp.asarray(value).astype(float_type())
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """For small calculations in float64 on the CPU, whatever the user's settings."""
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
 
 
 def is_traced(tree: Tree = None) -> bool:

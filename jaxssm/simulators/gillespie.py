@@ -56,11 +56,10 @@ class Gillespie(Simulator):
     ) -> Moved:
         method, lanes, given = prepare(network, stream, state, params, window, live, steer)
         lanes = self._run(method, lanes, given)
-        status = Trouble.EXHAUSTED.first([lanes.running], method.status(lanes, given))
-        for name in network.changes:
-            status = jnp.where(lanes.state[name] < 0, Trouble.OVERFLOW.code(), status)
         events = jnp.where(lanes.running, self.max_events, -lanes.clock.imag)
-        return Moved(lanes.state, status, events, method.log_ratio(lanes))
+        return Moved(
+            lanes.state, lane_status(method, lanes, given), events, method.log_ratio(lanes)
+        )
 
     def _run(self, method: Jumps | Thinning, lanes: Lanes, given: Given) -> Lanes:
         # The last pass only finds that no further event fits.
@@ -79,14 +78,25 @@ class Gillespie(Simulator):
                 first,
                 last,
             )
-            # What the sum rounds away stays on the clock.
-            later = jnp.where(lanes.running, since + lanes.clock.real, since)
-            return last, lanes._replace(clock=lanes.clock - (later - since)), later
+            return last, *restart_clock(lanes, since)
 
         start = (np.int32(0), lanes, jnp.zeros(given.key0.shape, float_type()))
         return lax.while_loop(
             lambda loop: (loop[0] < passes) & loop[1].running.any(), epoch, start
         )[1]
+
+
+def restart_clock(lanes: Lanes, since: Array) -> tuple[Lanes, Array]:
+    """Move the time elapsed from the clock to `since`. What that sum rounds away stays behind."""
+    later = jnp.where(lanes.running, since + lanes.clock.real, since)
+    return lanes._replace(clock=lanes.clock - (later - since)), later
+
+
+def lane_status(method: Jumps | Thinning, lanes: Lanes, given: Given) -> Array:
+    status = Trouble.EXHAUSTED.first([lanes.running], method.status(lanes, given))
+    for name in method.network.changes:
+        status = jnp.where(lanes.state[name] < 0, Trouble.OVERFLOW.code(), status)
+    return status
 
 
 def prepare(

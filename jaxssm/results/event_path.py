@@ -1,0 +1,188 @@
+"""Whole paths of a reaction network: every event's time and reaction."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from jaxssm.models.binding import Bound, report
+from jaxssm.models.conjugacy import gamma_arguments
+from jaxssm.models.model import Model, read_values
+from jaxssm.models.paths import start_paths
+from jaxssm.models.reaction_model import ReactionModel
+from jaxssm.models.reaction_process import ReactionProcess
+from jaxssm.models.rows import ordered_times
+from jaxssm.reactions.network import Reaction
+from jaxssm.reactions.rates import linear_rates
+from jaxssm.runtime.arrays import on_host, take
+from jaxssm.runtime.errors import ModelError, suggest, whole_number
+from jaxssm.runtime.layout import Layout
+from jaxssm.runtime.random import Seed
+from jaxssm.simulators.gillespie import Gillespie
+from jaxssm.simulators.recording import record_events
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class EventPath:
+    """One path from `start` to `end`. `reactions[i]`, an index into `names`, fired at `times[i]`.
+
+    `complete` is false if it was given up, and it then ends at its last event.
+    """
+
+    model: ReactionModel
+    initial: Mapping[str, int]
+    start: float
+    end: float
+    times: np.ndarray
+    reactions: np.ndarray
+    complete: bool
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Each reaction's name, or else its equation."""
+        return tuple(reaction.label for reaction in self.model._network.reactions)
+
+    @functools.cached_property
+    def states(self) -> dict[str, np.ndarray]:
+        """The counts at the start and after each event."""
+        changes = self.model._network.changes
+        steps = {name: np.array(changes[name])[self.reactions] for name in self.initial}
+        return {name: np.cumsum(np.r_[count, steps[name]]) for name, count in self.initial.items()}
+
+    def times_of(self, reaction: str) -> np.ndarray:
+        if reaction not in self.names:
+            raise ModelError(f"There is no reaction {reaction!r}. {suggest(reaction, self.names)}")
+        return self.times[np.array(self.names)[self.reactions] == reaction]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per event, with the counts after it."""
+        columns = {"reaction": np.array(self.names)[self.reactions], **take(self.states, np.s_[1:])}
+        return pd.DataFrame(columns, pd.Index(self.times, name="time"))
+
+    def loglik(self, params: Mapping[str, Any] | None = None) -> float:
+        """The complete-data log-likelihood, given the starting counts."""
+        values, total = self._values(params, ()), 0.0
+        for index, reaction in enumerate(self.model._network.reactions):
+            hazards = self._hazards(reaction, values)
+            with np.errstate(divide="ignore"):
+                total += np.log(hazards[:-1][self.reactions == index]).sum() - hazards @ self._waits
+        return float(total)
+
+    def posterior(self, priors: Mapping[str, Any]) -> dict[str, dist.Gamma]:
+        """The exact posterior of rates with Gamma priors. A plain number fixes a parameter."""
+        laws = {name: law for name, law in priors.items() if isinstance(law, dist.Distribution)}
+        if not laws:
+            raise ModelError("priors holds no distribution. Give a rate a dist.Gamma prior.")
+        values = self._values({n: v for n, v in priors.items() if n not in laws}, tuple(laws))
+        linear, found = linear_rates(self.model._network, laws), {}
+        for name, (shape, rate) in zip(laws, gamma_arguments(laws).T, strict=True):
+            exposure = sum(self._hazards(r, values) @ self._waits for r in linear[name].values())
+            firings = np.isin(self.reactions, list(linear[name])).sum()
+            found[name] = dist.Gamma(float(shape + firings), float(rate + exposure))
+        return found
+
+    @property
+    def _waits(self) -> np.ndarray:
+        return np.diff(np.r_[self.start, self.times, self.end])
+
+    def _values(self, params: Any, unknown: tuple[str, ...]) -> dict[str, np.ndarray]:
+        if not self.model._network.steady:
+            raise ModelError(
+                "The complete-data likelihood needs hazards without `t` or covariates. Observe the "
+                "path at some times, and use loglik or smc2."
+            )
+        # Parameters of the observations or the start play no part, and need no value.
+        spare = dict.fromkeys(
+            set(self.model.parameters) - set(self.model._network.names_in_hazards), 1.0
+        )
+        given = read_values({} if params is None else params, "params", precise=True)
+        text = {column: law for column, law in self.model.observe.items() if isinstance(law, str)}
+        Bound.of(
+            self.model.replace(observe=text, gaps=None),
+            spare | given,
+            dict.fromkeys(unknown, ()),
+            "params",
+        )
+        return {**self.model.params, **given}
+
+    def _hazards(self, reaction: Reaction, values: Mapping[str, Any]) -> np.ndarray:
+        with on_host():
+            hazards = np.broadcast_to(reaction.hazard({**values, **self.states}), self._waits.shape)
+        if not np.all((hazards >= 0) & (hazards < np.inf)):
+            raise ModelError(
+                f"The hazard of {reaction.label!r} is negative or NaN on this path. Check its parameters."
+            )
+        return hazards
+
+    def __repr__(self) -> str:
+        return f"EventPath of {len(self.times):,} events from t = {self.start:g} to {self.end:g}"
+
+
+def simulate_events(
+    key: Any, model: Model, params: Mapping[str, Any] | None, until: Any, *, paths: int = 1
+) -> list[EventPath]:
+    """Simulate exactly from `t0` to the time `until`, and keep every event.
+
+    >>> model = ReactionModel("death: X -> 0, rate = mu", initial={"X": 5})
+    >>> (path,) = simulate_events(0, model, {"mu": 1.0}, 100)
+    >>> path.states["X"]
+    array([5, 4, 3, 2, 1, 0])
+    """
+    seed, bound, paths = (
+        Seed.of(key),
+        Bound.of(model, params, {}, "params"),
+        whole_number("paths", paths),
+    )
+    if (
+        not isinstance(model, ReactionModel)
+        or not isinstance(model.simulator, Gillespie)
+        or model.events
+    ):
+        raise ModelError(
+            "simulate_events needs a ReactionModel with simulator=Gillespie() and no `events`. For "
+            "other models, use simulate on a fine grid of times."
+        )
+    assert isinstance(bound.process, ReactionProcess)
+    times, dated = ordered_times([until])
+    rows, values, clock = bound.rows_at(times, dated), bound.params({}, paths), model._clock
+    initial, status = start_paths(
+        bound.process, rows, (seed.keys(paths), values), Layout.plan(paths, 1)
+    )
+    windows = [take(rows.window, 0)]
+    if rows.pieces is not None:
+        windows = [take(rows.pieces, (0, piece)) for piece in range(rows.piece_count[0])]
+    state, opens, parts = initial, clock.start, []
+    scalars = {name: value for name, value in values.items() if value.ndim == 1}
+    for number, window in enumerate(windows):
+        key = seed.child("window", number)
+        found = record_events(
+            model._network, key, state, scalars, window, status == 0, model.simulator.max_events
+        )
+        parts.append(([opens + t for t in found.times], found.reactions))
+        state, status, opens = (
+            found.state,
+            np.where(status == 0, found.status, status),
+            opens + float(window.duration),
+        )
+    report(bound.process, status, status != 0, "path", "ended early, as .complete shows")
+    end, result = float(clock.read(times, dated, "until")[0]), []
+    for path in range(paths):
+        fired, reactions = (np.concatenate([part[i][path] for part in parts]) for i in range(2))
+        counts = {name: int(initial[name][path]) for name in model.species}
+        last = end if status[path] == 0 else float(fired.max(initial=clock.start))
+        result.append(
+            EventPath(
+                model,
+                counts,
+                clock.start,
+                last,
+                np.minimum(fired, end),
+                reactions,
+                bool(status[path] == 0),
+            )
+        )
+    return result
