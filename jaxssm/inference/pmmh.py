@@ -132,10 +132,7 @@ class Pmmh:
 
     def result(self, state: Chains, asked: Filter | None) -> Posterior:
         trace = Trace(*(column[self.warmup :].swapaxes(0, 1) for column in state.trace))
-        flat = self.problem.priors.values(trace.position.reshape(self.chains * self.draws, -1))
-        values = {
-            name: v.reshape(self.chains, self.draws, *v.shape[1:]) for name, v in flat.items()
-        }
+        values = self.problem.priors.chain_values(trace.position)
         filter, acceptance, warnings = (
             state.choice.of(self.filters),
             trace.accepted.mean(axis=1),

@@ -17,7 +17,7 @@ from jax.scipy.special import betaln, gammaln
 from numpyro.distributions.transforms import biject_to
 
 from jaxssm.models.model import read_values
-from jaxssm.runtime.arrays import Array
+from jaxssm.runtime.arrays import Array, on_host
 from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.random import Seed
 
@@ -52,19 +52,19 @@ class Priors:
             _check(name, law)
         self.names = tuple(laws)
         self.shapes = {name: law.shape() for name, law in laws.items()}
-        with _on_host():
+        with _precisely():
             self._laws = jax.tree.map(_widened, tuple(laws.values()))
         self.size = sum(math.prod(_free_shape(law)) for law in self._laws)
 
     def sample(self, seed: Seed, count: int) -> np.ndarray:
-        with _on_host():
+        with _precisely():
             position = np.asarray(_sample(self._laws, seed.words, count))
         # A draw that rounds to the edge of its support comes back to just inside.
         return np.nan_to_num(position, nan=np.nan, posinf=_FARTHEST, neginf=-_FARTHEST)
 
     def evaluate(self, position: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """For rows of positions: the natural values, and the log density with its Jacobian."""
-        with _on_host():
+        with _precisely():
             values, density = jax.tree.map(np.asarray, _evaluate(self._laws, position))
         return dict(zip(self.names, values, strict=True)), np.where(
             np.isfinite(density), density, -np.inf
@@ -72,6 +72,11 @@ class Priors:
 
     def values(self, position: np.ndarray) -> dict[str, np.ndarray]:
         return self.evaluate(position)[0]
+
+    def chain_values(self, position: np.ndarray) -> dict[str, np.ndarray]:
+        """For positions with the leading axes (chain, draw)."""
+        flat = self.values(position.reshape(-1, self.size))
+        return {name: v.reshape(position.shape[:2] + v.shape[1:]) for name, v in flat.items()}
 
     def traced(self, position: Array) -> tuple[dict[str, Array], Array]:
         """`evaluate` for one position, inside compiled code and at the user's precision."""
@@ -95,9 +100,8 @@ class Priors:
 
 
 @contextlib.contextmanager
-def _on_host() -> Iterator[None]:
-    cpu = jax.local_devices(backend="cpu")[0]
-    with jax.enable_x64(True), jax.default_device(cpu), dist.distribution.validation_enabled(False):
+def _precisely() -> Iterator[None]:
+    with on_host(), dist.distribution.validation_enabled(False):
         yield
 
 

@@ -1,6 +1,5 @@
 """A model, data and priors, checked against each other: what every sampler starts from."""
 
-import functools
 import importlib.metadata
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -56,6 +55,18 @@ class Troubles(NamedTuple):
         return found
 
 
+def impossible(data: Data, process: Process, row: int, tried: str, troubles: Troubles) -> DataError:
+    """The error for a row that no particle survived."""
+    time = data.times[row]
+    when = np.datetime_as_string(to_dates(time), "auto") if data.dated else f"time {time:.10g}"
+    cells = ", ".join(f"{name} = {data[name][row]:.10g}" for name in process.columns)
+    causes = "".join(f" {text}" for text in troubles.warnings(process))
+    return DataError(
+        f"The model could not produce row {row + 1} of the data ({when}: {cells}), {tried}. Check "
+        f"that row, the starting counts and the parameters, or allow for noise in `observe`.{causes}"
+    )
+
+
 class Problem:
     def __init__(
         self, model: Model, data: Data, priors: Mapping[str, Any], devices: Any = None
@@ -68,6 +79,7 @@ class Problem:
         self.bound = Bound.of(model, self.priors.fixed, self.priors.shapes, "priors")
         self.process = self.bound.process
         self.rows, self.devices = self.bound.rows(data), read_devices(devices)
+        self.identity = self._identify()
 
     def estimator(self, filter: Filter, runs: int, resumable: bool = False) -> Estimator:
         return Estimator(
@@ -77,8 +89,7 @@ class Problem:
     def params(self, position: np.ndarray) -> dict[str, np.ndarray]:
         return self.bound.params(self.priors.values(position), len(position))
 
-    @functools.cached_property
-    def identity(self) -> dict[str, Any]:
+    def _identify(self) -> dict[str, Any]:
         """What tells this problem from another, as plain data."""
         model = record(self.model)
         return {
@@ -108,21 +119,8 @@ class Problem:
             )
         return None
 
-    def impossible(self, row: int, tried: str, troubles: Troubles) -> ValueError:
-        """The error for a row that no particle survived."""
-        data = self.data
-        time = (
-            f"{to_dates(data.times)[row]:%Y-%m-%d}"
-            if data.dated
-            else f"time {data.times[row]:.10g}"
-        )
-        cells = ", ".join(f"{name} = {data[name][row]:.10g}" for name in self.process.columns)
-        causes = [f" {text}" for text in troubles.warnings(self.process)]
-        return DataError(
-            f"The model could not produce row {row + 1} of the data ({time}: {cells}), {tried}. Check "
-            "that row, the starting counts and the priors, or allow for noise in `observe`."
-            + "".join(causes)
-        )
+    def impossible(self, row: int, tried: str, troubles: Troubles) -> DataError:
+        return impossible(self.data, self.process, row, tried, troubles)
 
     def posterior(
         self,
@@ -154,26 +152,26 @@ class Problem:
         }
         return Posterior(
             method,
-            dict(values),
+            {name: values[name] for name in self.priors.names},
             diagnostics,
             fixed=self.priors.fixed,
             filter=filter,
             model=self.model,
             data=self.data,
             priors=self.priors.given,
-            _resume={"identity": self.identity, **(resume or {})},
+            _resume={
+                "identity": self.identity,
+                "columns": list(self.process.columns),
+                **(resume or {}),
+            },
             **parts,
         )
 
     @classmethod
     def continuing(cls, posterior: Posterior, data: Data, devices: Any) -> "Problem":
         """The same problem on longer data."""
-        assert (
-            posterior.model is not None
-            and posterior.priors is not None
-            and posterior.data is not None
-        )
-        problem, old = cls(posterior.model, data, posterior.priors, devices), posterior.data
+        model, priors, old = (posterior._needs("update", p) for p in ("model", "priors", "data"))
+        problem = cls(model, data, priors, devices)
         if difference := problem.difference(posterior._resume["identity"]):
             raise ModelError(f"This result was fitted with another {difference}. Use the same one.")
         advice = (

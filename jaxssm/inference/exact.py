@@ -1,0 +1,30 @@
+"""Likelihoods that are exact, and so can be differentiated."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm.filters import loop
+from jaxssm.filters.bootstrap import Bootstrap
+from jaxssm.filters.kalman import Kalman
+from jaxssm.filters.protocol import Filter
+from jaxssm.models.binding import Bound
+from jaxssm.models.protocol import Process
+from jaxssm.models.rows import Row
+from jaxssm.runtime.arrays import Array, repeat
+
+
+def exact_filter(process: Process) -> Filter | None:
+    if process.linear_gaussian:
+        return Kalman()
+    return Bootstrap(1) if process.deterministic and not process.without_density() else None
+
+
+def exact_loglik(bound: Bound, rows: Row, filter: Filter, values: Mapping[str, Array]) -> Array:
+    """At one set of values, inside compiled code. A fault in the model gives -inf."""
+    batch = jnp.zeros((1, 2), np.uint32), bound.params(repeat(dict(values), 1), 1)
+    return loop.estimate.function(
+        (bound.process, filter), (jax.tree.map(jnp.asarray, rows), None), batch
+    ).loglik[0]

@@ -1,0 +1,116 @@
+"""Importance resampling from the prior."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.filters import tuning
+from jaxssm.filters.estimator import Estimator
+from jaxssm.filters.protocol import Filter
+from jaxssm.inference import sizing, weights
+from jaxssm.inference.driver import drive
+from jaxssm.inference.problem import Problem, Troubles
+from jaxssm.models.model import Model
+from jaxssm.results.posterior import Posterior
+from jaxssm.runtime.arrays import take
+from jaxssm.runtime.errors import whole_number
+from jaxssm.runtime.layout import check_fits
+from jaxssm.runtime.random import Seed
+
+_DRAWS_PER_STEP = 2048
+_SCOUTS = 256
+_LOWEST_ESS = 100
+
+
+class Weighed(NamedTuple):
+    logliks: list[np.ndarray]
+    troubles: Troubles
+    # The furthest row at which a run died.
+    dead_row: int
+
+
+@dataclass
+class Importance:
+    problem: Problem
+    seed: Seed
+    estimator: Estimator
+    points: np.ndarray
+
+    def position(self, state: Weighed) -> tuple[int, int, str]:
+        return sum(map(len, state.logliks)), len(self.points), ""
+
+    def step(self, state: Weighed) -> Weighed:
+        done = self.position(state)[0]
+        points = self.points[done : done + _DRAWS_PER_STEP]
+        found, _ = self.estimator.run(
+            self.seed.child("from", done), self.problem.params(points), len(points)
+        )
+        dead_row = max(state.dead_row, int(found.dead_row.max()))
+        return Weighed([*state.logliks, found.loglik], state.troubles.including(found), dead_row)
+
+
+def importance(
+    key: Any,
+    model: Model,
+    data: Data,
+    priors: Mapping[str, Any],
+    *,
+    filter: Filter | None = None,
+    draws: int = 10_000,
+    progress: bool | None = None,
+    devices: Any = None,
+) -> Posterior:
+    """Draw from the priors, weigh by the likelihood, and resample.
+
+    A simple check on other samplers, which works only where the data say little beyond the priors.
+    """
+    seed, draws, problem = (
+        Seed.of(key),
+        whole_number("draws", draws, 10),
+        Problem(model, data, priors, devices),
+    )
+    check_fits(100 * draws * problem.priors.size, f"{draws:,} draws", "Ask for fewer.")
+    filters = sizing.offered(problem.process, filter, tuning.MAX_PARTICLES)
+    estimator = problem.estimator(filters[0], min(draws, _DRAWS_PER_STEP))
+    if filter is None and sizing.can_grow(estimator):
+        scout, scouts = (
+            estimator.using(filters[0], _SCOUTS),
+            problem.priors.sample(seed.child("scouts"), _SCOUTS),
+        )
+        found, _ = scout.run(seed.child("scouting"), problem.params(scouts), _SCOUTS)
+        # The likeliest, or else those that got furthest.
+        best = problem.params(scouts[np.lexsort((found.dead_row, found.loglik))[-8:]])
+        choice, noise = sizing.best(
+            scout, filters, seed.child("tuning"), best, tuning.MAX_PARTICLES
+        )
+        estimator = estimator.using(choice.of(filters)) if noise.dead_share < 1 else estimator
+
+    points = problem.priors.sample(seed.child("prior"), draws)
+    sampler = Importance(problem, seed, estimator, points)
+    state = drive(sampler, lambda: Weighed([], Troubles(), -1), "importance", progress)
+    logliks = np.concatenate(state.logliks)
+    if not np.isfinite(logliks).any():
+        raise problem.impossible(
+            state.dead_row, f"at any of {draws:,} sets of parameters", state.troubles
+        )
+    ess, generator, warnings = weights.effective_size(logliks), seed.child("result").generator(), []
+    if ess < min(_LOWEST_ESS, draws / 10):
+        warnings.append(
+            f"The weights have collapsed: {draws:,} draws from the priors are worth {ess:.1f} from the "
+            "posterior, so neither it nor the evidence can be trusted. Raise draws, or use smc2."
+        )
+    chosen = generator.permutation(weights.systematic(generator, logliks))
+    return problem.posterior(
+        "importance",
+        take(problem.priors.values(points[chosen]), np.newaxis),
+        estimator.filter,
+        state.troubles,
+        {"ess": ess, "log_evidence_error": math.sqrt(max(1 / ess - 1 / draws, 0))},
+        warnings,
+        log_evidence=weights.reweighted(np.zeros(draws), logliks)[1],
+        sample_stats={"loglik": logliks[chosen][None]},
+    )

@@ -1,0 +1,88 @@
+"""Parameters as particles, kept diverse by jitter (Liu and West 2001)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.inference.metropolis import Proposal
+from jaxssm.inference.online import FEW_PARTICLES, Online, Swarm
+from jaxssm.inference.problem import Problem
+from jaxssm.models.model import Model
+from jaxssm.results.posterior import UPDATERS, Posterior
+from jaxssm.runtime.errors import number_between, one_of, whole_number
+from jaxssm.runtime.random import Seed
+
+
+@dataclass
+class LiuWest(Online):
+    """A particle's memory is its position."""
+
+    bandwidth: float
+    shrink: bool
+    method: ClassVar[str] = "liu_west"
+
+    def first_memory(self) -> np.ndarray:
+        return self.problem.priors.sample(self.seed.child("prior"), self.draws)
+
+    def values(self, seed: Seed, memory: np.ndarray) -> dict[str, np.ndarray]:
+        return self.problem.priors.values(memory)
+
+    def after_resampling(self, seed: Seed, memory: np.ndarray) -> np.ndarray:
+        mean, factor, _ = Proposal.fit(memory, 0, np.zeros(memory.shape[1]))
+        kept = math.sqrt(1 - self.bandwidth**2) if self.shrink else 1.0
+        noise = seed.generator().standard_normal(memory.shape) @ factor.T
+        return mean + kept * (memory - mean) + self.bandwidth * noise
+
+    def finish(self, swarm: Swarm) -> tuple[float, list[str], str | None]:
+        sizes, warnings = swarm.history["ess"], []
+        # Jitter hides copies without replacing what was lost, so each resampling's loss stays.
+        ess = max(
+            swarm.history["lineages"][-1],
+            1 / np.sum(1 / np.append(sizes[:-1][sizes[:-1] < self.draws / 2], sizes[-1])),
+        )
+        if sizes.min() < min(FEW_PARTICLES, self.draws / 10):
+            warnings.append(
+                f"The particles have degenerated: the ESS fell to {sizes.min():.1f} at row "
+                f"{sizes.argmin() + 1}, so the posterior may be off centre and too narrow. Raise "
+                "draws, or use smc2."
+            )
+        return (
+            ess,
+            warnings,
+            "liu_west is approximate, since it jitters the parameters, and gives no evidence.",
+        )
+
+
+def liu_west(
+    key: Any,
+    model: Model,
+    data: Data,
+    priors: Mapping[str, Any],
+    *,
+    draws: int = 50_000,
+    bandwidth: float | str = "silverman",
+    shrink: bool = True,
+    proposal: str | None = None,
+    progress: bool | None = None,
+    devices: Any = None,
+) -> Posterior:
+    """Learn any parameters online, in one pass, approximately.
+
+    After each resampling they are jittered, on the unconstrained scale, by `bandwidth` times the
+    cloud's spread. With `shrink` they are first pulled to the mean, which keeps their variance.
+    `proposal` is as for `storvik`.
+    """
+    problem, draws = Problem(model, data, priors, devices), whole_number("draws", draws, 10)
+    if isinstance(bandwidth, str):
+        one_of("bandwidth", bandwidth, ("silverman",))
+        size = problem.priors.size
+        bandwidth = (4 / ((size + 2) * draws)) ** (1 / (size + 4))
+    width = number_between("bandwidth", bandwidth, 0, 1)
+    return LiuWest(problem, Seed.of(key), draws, proposal, width, bool(shrink)).run(progress)
+
+
+UPDATERS["liu_west"] = LiuWest.update

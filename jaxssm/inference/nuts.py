@@ -1,0 +1,125 @@
+"""The No-U-Turn sampler, through NumPyro, for likelihoods that are exact and smooth."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+
+from jaxssm.data.table import Data
+from jaxssm.inference.chains import chain_warnings
+from jaxssm.inference.driver import drive
+from jaxssm.inference.exact import exact_filter, exact_loglik
+from jaxssm.inference.metropolis import Proposal
+from jaxssm.inference.problem import Problem
+from jaxssm.inference.smc2 import PILOT_DRAWS, Smc2, pilot
+from jaxssm.models.model import Model
+from jaxssm.results.posterior import Posterior
+from jaxssm.runtime.arrays import Array, Tree, as_float
+from jaxssm.runtime.errors import ModelError, number_between, whole_number
+from jaxssm.runtime.random import Seed
+
+
+class Run(NamedTuple):
+    chains: Tree
+    # Per iteration: the positions and their statistics.
+    trace: list[tuple[Array, dict[str, Array]]]
+
+
+@dataclass
+class Nuts:
+    advance: Any
+    iterations: int
+
+    def position(self, state: Run) -> tuple[int, int, str]:
+        return len(state.trace), self.iterations, ""
+
+    def step(self, state: Run) -> Run:
+        chains = self.advance(state.chains)
+        stats = {
+            "diverging": chains.diverging,
+            "acceptance_rate": chains.accept_prob,
+            "n_steps": chains.num_steps,
+            "energy": chains.energy,
+        }
+        return Run(chains, [*state.trace, jax.device_get((chains.z, stats))])
+
+
+def nuts(
+    key: Any,
+    model: Model,
+    data: Data,
+    priors: Mapping[str, Any],
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 300,
+    target_acceptance: float = 0.8,
+    max_tree_depth: int = 8,
+    progress: bool | None = None,
+) -> Posterior:
+    """Gradient-based chains, for a `LinearGaussianModel` or a model with `simulator=ODE()`.
+
+    A small SMC pilot run finds the starting points and the posterior's scale.
+    """
+    seed, chains, draws = Seed.of(key), whole_number("chains", chains), whole_number("draws", draws)
+    warmup, depth = (
+        whole_number("warmup", warmup, 0),
+        whole_number("max_tree_depth", max_tree_depth, 1, 20),
+    )
+    acceptance, problem = (
+        number_between("target_acceptance", target_acceptance, 0.01, 0.999),
+        Problem(model, data, priors),
+    )
+    if (filter := exact_filter(problem.process)) is None:
+        raise ModelError(
+            "nuts needs an exact likelihood: a LinearGaussianModel, or simulator=ODE() with a start "
+            "that is not random. For this model use pmmh or smc2."
+        )
+    scouted, walkers = pilot(Smc2(problem, seed, (filter,), PILOT_DRAWS), progress, None)
+    centre, factor, _ = Proposal.fit(walkers.position, 0, np.full(problem.priors.size, 1e-12))
+
+    def potential(whitened: Array) -> Array:
+        values, log_prior = problem.priors.traced(as_float(centre) + as_float(factor) @ whitened)
+        return -log_prior - exact_loglik(problem.bound, problem.rows, filter, values)
+
+    begin, advance = hmc(potential, algo="NUTS")
+    begin = functools.partial(
+        begin, num_warmup=warmup, step_size=0.5, target_accept_prob=acceptance, max_tree_depth=depth
+    )
+
+    def init() -> Run:
+        starts = np.linalg.solve(
+            factor, (walkers.position[np.arange(chains) % PILOT_DRAWS] - centre).T
+        ).T
+        keys = jax.random.wrap_key_data(
+            jnp.asarray(seed.child("chains").keys(chains)), impl="threefry2x32"
+        )
+        state = jax.jit(jax.vmap(lambda start, key: begin(start, rng_key=key)))(
+            as_float(starts), keys
+        )
+        if not np.isfinite(state.z_grad).all():
+            raise ModelError(
+                "The likelihood has no finite gradient where the chains start. Use pmmh."
+            )
+        return Run(state, [])
+
+    trace = drive(Nuts(jax.jit(jax.vmap(advance)), warmup + draws), init, "nuts", progress).trace[
+        warmup:
+    ]
+    whitened, stats = jax.tree.map(lambda *iterations: np.stack(iterations, axis=1), *trace)
+    values = problem.priors.chain_values(centre + whitened @ factor.T)
+    warnings, divergences = chain_warnings(values), int(stats["diverging"].sum())
+    if divergences:
+        warnings.append(
+            f"{divergences:,} of the draws diverged, so part of the posterior may be missed. Raise "
+            "target_acceptance, or use pmmh."
+        )
+    diagnostics = {"acceptance": float(stats["acceptance_rate"].mean()), "divergences": divergences}
+    return problem.posterior(
+        "nuts", values, filter, scouted.troubles, diagnostics, warnings, sample_stats=stats
+    )

@@ -1,0 +1,192 @@
+"""Data augmentation for an SIR outbreak with known removal times (O'Neill and Roberts 1999)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.data.times import as_times
+from jaxssm.inference.chains import chain_warnings
+from jaxssm.inference.driver import drive
+from jaxssm.inference.priors import Priors
+from jaxssm.models.conjugacy import gamma_arguments
+from jaxssm.models.rows import Clock
+from jaxssm.results.posterior import Posterior
+from jaxssm.runtime.arrays import Array, as_float, float_type
+from jaxssm.runtime.blocks import Kernel
+from jaxssm.runtime.errors import DataError, ModelError, warn, whole_number
+from jaxssm.runtime.layout import Layout
+from jaxssm.runtime.random import Seed
+
+_SWEEPS_PER_CALL = 50
+
+
+class Outbreak(NamedTuple):
+    # Sorted, and counted from t0.
+    removals: Array
+    never_infected: Array
+    # The shapes and the rates of the priors of beta and gamma.
+    prior: Array
+
+
+def _chain(outbreak: Outbreak, words: Array, infections: Array) -> tuple[Array, Array, Array]:
+    """Sweeps of one chain: the new infection times, and each sweep's rates and acceptance.
+
+    The first person removed is taken to be the one infective at t0. Any of those infected by then
+    could have been, so their number multiplies the likelihood.
+    """
+    removals, never_infected, (shapes, rates) = outbreak
+    people = jnp.arange(len(removals))
+
+    def infectives(times: Array, infections: Array) -> Array:
+        return as_float(
+            jnp.sum((infections < times[..., None]) & (times[..., None] <= removals), axis=-1)
+        )
+
+    def contact(person: Array, time: Array, infections: Array) -> Array:
+        """The part of the integral of S I that involves one person, if infected at `time`."""
+        felt = jnp.minimum(removals, time) - jnp.minimum(infections, time)
+        exerted = jnp.minimum(removals[person], infections) - jnp.minimum(time, infections)
+        return jnp.where(people == person, 0, felt + exerted).sum() + never_infected * (
+            removals[person] - time
+        )
+
+    def sweep(infections: Array, key: Array) -> tuple[Array, tuple[Array, Array]]:
+        for_rates, for_times = jax.random.split(key)
+        periods = removals - infections
+        pairs = jnp.clip(infections[None, :] - infections[:, None], 0, periods[:, None]).sum()
+        exposures = jnp.stack([pairs + never_infected * periods.sum(), periods.sum()])
+        firings = np.array([len(people) - 1, len(people)])
+        beta, gamma = drawn = jax.random.gamma(for_rates, shapes + firings, dtype=float_type()) / (
+            rates + exposures
+        )
+        waits, hurdles = jax.random.exponential(for_times, (2, len(people)), float_type())
+
+        def update(person: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            infections, sources, accepted = carry
+            old, new = infections[person], removals[person] - waits[person] / gamma
+            proposed = jnp.where(people == person, new, infections)
+            shift = (as_float(new < infections) - (old < infections)) * (
+                infections <= removals[person]
+            )
+            changed = jnp.where(people == person, infectives(new, proposed), sources + shift)
+            first = infectives(removals[0], proposed) / infectives(removals[0], infections)
+            gain = jnp.log(jnp.where(people > 0, changed / sources, first)).sum()
+            gain -= beta * (contact(person, new, infections) - contact(person, old, infections))
+            take = (new > 0) & (new < removals[person]) & (gain > -hurdles[person])
+            return (
+                jnp.where(take, proposed, infections),
+                jnp.where(take, changed, sources),
+                accepted + take,
+            )
+
+        start = (infections, infectives(infections, infections), as_float(0))
+        infections, _, accepted = lax.fori_loop(1, len(people), update, start)
+        return infections, (drawn, accepted / max(1, len(people) - 1))
+
+    keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), _SWEEPS_PER_CALL)
+    infections, (drawn, acceptance) = lax.scan(sweep, infections, keys)
+    return infections, drawn, acceptance
+
+
+@Kernel
+def _sweeps(_: None, outbreak: Outbreak, batch: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    return jax.vmap(_chain, (None, 0, 0))(outbreak, *batch)
+
+
+class Chains(NamedTuple):
+    infections: np.ndarray
+    trace: list[tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass
+class Gibbs:
+    outbreak: Outbreak
+    seed: Seed
+    chains: int
+    sweeps: int
+
+    def init(self) -> Chains:
+        """Each chain starts with everyone infected its own number of removals before their own."""
+        removals, generator = self.outbreak.removals, self.seed.child("start").generator()
+        people = np.arange(len(removals))
+        lags = generator.integers(1, max(2, len(removals) // 3), (self.chains, 1))
+        anchors = removals[np.maximum(people - lags, 0)]
+        infections = anchors - generator.uniform(0.1, 0.9, anchors.shape) * np.maximum(
+            removals[0], 1e-3 * anchors
+        )
+        infections[:, 0] = 0
+        return Chains(infections.astype(float_type()), [])
+
+    def position(self, state: Chains) -> tuple[int, int, str]:
+        return min(len(state.trace) * _SWEEPS_PER_CALL, self.sweeps), self.sweeps, ""
+
+    def step(self, state: Chains) -> Chains:
+        keys = self.seed.child("call", len(state.trace)).keys(self.chains)
+        layout = Layout.plan(self.chains, len(self.outbreak.removals))
+        infections, drawn, acceptance = _sweeps(
+            None, self.outbreak, (keys, state.infections), layout
+        )
+        return Chains(infections, [*state.trace, (drawn, acceptance)])
+
+
+def sir_gibbs(
+    key: Any,
+    removal_times: Any,
+    population: int,
+    priors: Mapping[str, Any],
+    *,
+    t0: Any = None,
+    chains: int = 4,
+    draws: int = 5000,
+    warmup: int = 1000,
+    progress: bool | None = None,
+) -> Posterior:
+    """Infer the rates of S + I -> 2 I and I -> R from every removal time of a finished outbreak.
+
+    At `t0` one of `population` people is infective, and the others are susceptible. `priors` gives
+    "beta" and "gamma" Gamma priors. A draw is one sweep over all the unseen infection times.
+    """
+    seed, chains, draws = Seed.of(key), whole_number("chains", chains), whole_number("draws", draws)
+    warmup, clock, given = whole_number("warmup", warmup, 0), Clock.of(t0), Priors(priors)
+    if set(given.given) != {"beta", "gamma"}:
+        raise ModelError(
+            f"priors must have 'beta' and 'gamma' and nothing else, not {list(given.given)}."
+        )
+    prior = gamma_arguments({name: priors[name] for name in ("beta", "gamma")})
+    times, dated = as_times(removal_times, "the removal times")
+    removals = clock.rows(np.sort(times), dated) - clock.start
+    if removals[0] <= 0:
+        raise DataError(
+            "The first removal must come after t0, when one person is infective. Give an earlier t0."
+        )
+    never_infected = whole_number("population", population, len(removals)) - len(removals)
+    outbreak = Outbreak(
+        *(np.asarray(part, float_type()) for part in (removals, never_infected, prior))
+    )
+    sampler = Gibbs(outbreak, seed, chains, warmup + draws)
+    trace = drive(sampler, sampler.init, "sir_gibbs", progress).trace
+    rates, acceptance = (
+        np.concatenate(part, axis=1)[:, warmup : warmup + draws]
+        for part in zip(*trace, strict=True)
+    )
+    values = {"beta": rates[..., 0].astype(float), "gamma": rates[..., 1].astype(float)}
+    warnings = chain_warnings(values)
+    for text in warnings:
+        warn(text)
+    diagnostics = {
+        "acceptance": float(acceptance.mean()),
+        "approximate": False,
+        "warnings": warnings,
+    }
+    return Posterior(
+        "sir_gibbs",
+        values,
+        diagnostics,
+        sample_stats={"acceptance_rate": acceptance},
+        priors=given.given,
+    )

@@ -1,0 +1,81 @@
+"""Storvik's (2002) filter: each particle carries the sufficient statistics of its own path."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.filters.estimator import Estimator
+from jaxssm.filters.protocol import Filter
+from jaxssm.inference.online import FEW_PARTICLES, Online, Swarm
+from jaxssm.inference.problem import Problem
+from jaxssm.models.conjugacy import Counting, gamma_arguments
+from jaxssm.models.model import Model
+from jaxssm.results.posterior import UPDATERS, Posterior
+from jaxssm.runtime.arrays import Tree, repeat
+from jaxssm.runtime.errors import whole_number
+from jaxssm.runtime.random import Seed
+
+
+class Storvik(Online):
+    """A particle's memory is the shape and rate of each Gamma, of shape (2, rates)."""
+
+    method: ClassVar[str] = "storvik"
+
+    def build(self, filter: Filter) -> Estimator:
+        problem, priors = self.problem, self.problem.priors
+        self.prior = gamma_arguments({name: priors.given[name] for name in priors.names})
+        self.counting = Counting.of(problem.process, priors.names)
+        # Counted row by row and summed here, since a float32 total would lose its small terms.
+        resets = problem.rows.resets | dict.fromkeys(
+            self.counting.keys, np.ones(len(problem.data), bool)
+        )
+        rows = problem.rows._replace(resets=resets)
+        return dataclasses.replace(super().build(filter), process=self.counting.process, rows=rows)
+
+    def first_memory(self) -> np.ndarray:
+        return repeat(self.prior, self.draws)
+
+    def values(self, seed: Seed, memory: np.ndarray) -> dict[str, np.ndarray]:
+        rates = seed.generator().standard_gamma(memory[:, 0]) / memory[:, 1]
+        return dict(zip(self.problem.priors.names, rates.T, strict=True))
+
+    def after_moving(self, memory: np.ndarray, state: Tree) -> np.ndarray:
+        # A particle that was given up has no weight, but must still be able to draw.
+        return memory + np.nan_to_num(self.counting.read(state), posinf=0).clip(0)
+
+    def finish(self, swarm: Swarm) -> tuple[float, list[str], str | None]:
+        lineages, warnings = swarm.history["lineages"][-1], []
+        if lineages < min(FEW_PARTICLES, self.draws / 10):
+            warnings.append(
+                f"The particles have degenerated: their paths descend from about {lineages:.1f} "
+                "independent ones, so the posterior may be off centre and too narrow. Raise draws, "
+                "or use smc2."
+            )
+        return lineages, warnings, None
+
+
+def storvik(
+    key: Any,
+    model: Model,
+    data: Data,
+    priors: Mapping[str, Any],
+    *,
+    draws: int = 50_000,
+    proposal: str | None = None,
+    progress: bool | None = None,
+    devices: Any = None,
+) -> Posterior:
+    """Learn a network's rates online, in one pass. They need Gamma priors and must enter linearly.
+
+    `proposal` is "bootstrap", or "linear" or "ratio" as in `Auxiliary`. By default it is "linear"
+    where a column is observed exactly. The ESS reported is the number of independent lineages,
+    which errs on the low side.
+    """
+    problem = Problem(model, data, priors, devices)
+    return Storvik(problem, Seed.of(key), whole_number("draws", draws, 10), proposal).run(progress)
+
+
+UPDATERS["storvik"] = Storvik.update
