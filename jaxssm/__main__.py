@@ -1,0 +1,87 @@
+"""`python -m jaxssm STUDY`: fit a study, print its summary, and save a plot."""
+
+import argparse
+import os
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxssm import studies
+from jaxssm.inference.pmmh import pmmh
+from jaxssm.inference.smc2 import smc2
+from jaxssm.results.posterior import Posterior
+from jaxssm.runtime.errors import DataError, ModelError, RunWarning
+
+# The option that each study takes, beyond its data.
+_OPTIONS = {"seitl": "stages", "lotka_volterra": "noise", "autoregulation": "variant"}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "python -m jaxssm", description="Fit a ready-made study.", allow_abbrev=False
+    )
+    parser.add_argument("study", choices=[name for name in studies.__all__ if name.islower()])
+    parser.add_argument("--data", type=Path, help="your own CSV, instead of the study's data")
+    parser.add_argument("--sampler", choices=["smc2", "pmmh"], default="smc2")
+    parser.add_argument(
+        "--draws", type=int, help="per chain; by default 2000 for smc2, 1000 for pmmh"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plot", type=Path, help="where to save the plot; STUDY.png by default")
+    parser.add_argument("--stages", type=int, help="for seitl: 1, 2 or 4")
+    parser.add_argument("--noise", help="for lotka_volterra: gaussian or cauchy")
+    parser.add_argument("--variant", help="for autoregulation: d1, d2, gaussian or cauchy")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    parser = _parser()
+    args = parser.parse_args(arguments)
+    options = {
+        name: getattr(args, name) for name in _OPTIONS.values() if getattr(args, name) is not None
+    }
+    for name in options.keys() - {_OPTIONS.get(args.study)}:
+        parser.error(f"{args.study} does not take --{name}.")
+    plot = args.plot or Path(f"{args.study}.png")
+    if (
+        plot.is_dir()
+        or not os.access(plot.parent, os.W_OK)
+        or plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes()
+    ):
+        parser.error(f"cannot write {plot}. Give --plot a .png, .pdf or .svg in a writable folder.")
+    began = time.perf_counter()
+    try:
+        study = getattr(studies, args.study)(args.data, **options)
+        sampler = smc2 if args.sampler == "smc2" else pmmh
+        with warnings.catch_warnings():
+            # The summary repeats them.
+            warnings.simplefilter("ignore", RunWarning)
+            sized = {} if args.draws is None else {"draws": args.draws}
+            posterior = sampler(args.seed, study.model, study.data, study.priors, **sized)
+    except (DataError, ModelError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    print(f"{posterior}\nfitted in {time.perf_counter() - began:.0f} s", flush=True)
+    _save_plot(posterior, plot)
+    print(f"plot saved to {plot}")
+
+
+def _save_plot(posterior: Posterior, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    count = len(posterior.draws)
+    columns = min(count, 3)
+    figure = Figure((3.6 * columns, 2.8 * -(-count // columns)), layout="constrained")
+    posterior.plot(
+        ax=[figure.add_subplot(-(-count // columns), columns, i + 1) for i in range(count)]
+    )
+    figure.savefig(path, dpi=120)
+
+
+if __name__ == "__main__":
+    main()

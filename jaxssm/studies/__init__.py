@@ -1,0 +1,15 @@
+"""Ready-made models, data and priors. `python -m jaxssm STUDY` fits one."""
+
+from jaxssm.studies.epidemics import abakaliki, seitl, sir_large
+from jaxssm.studies.networks import autoregulation, immigration_death, lotka_volterra
+from jaxssm.studies.study import Study
+
+__all__ = [
+    "Study",
+    "abakaliki",
+    "autoregulation",
+    "immigration_death",
+    "lotka_volterra",
+    "seitl",
+    "sir_large",
+]

@@ -1,0 +1,79 @@
+"""Studies of outbreaks."""
+
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxssm.data.table import Data
+from jaxssm.models.reaction_model import ReactionModel
+from jaxssm.results.event_path import simulate_events
+from jaxssm.results.simulation import simulate
+from jaxssm.runtime.errors import ModelError
+from jaxssm.studies.study import Source, Study, bundled, users_data
+
+_SIR = """
+infection: S + I -> 2 I, rate = beta
+removal:   I -> R,       rate = gamma
+"""
+_SEED = 1967
+_CANDIDATES = 32
+
+
+def abakaliki(data: Source = None) -> Study:
+    """Smallpox in Abakaliki, 1967 (Bailey 1975): `not_removed`, daily from the first removal."""
+    model = ReactionModel(
+        _SIR, initial={"S": 118, "I": 1, "R": 0}, observe={"not_removed": "S + I"}
+    )
+    priors = {"beta": dist.Gamma(10.0, 1e4), "gamma": dist.Gamma(10.0, 1e2)}
+    table = users_data(data, "not_removed") or bundled("abakaliki")
+    return Study(model, table, priors, {"beta": 0.0009, "gamma": 0.08})
+
+
+def sir_large(data: Source = None) -> Study:
+    """A major outbreak among 1,000, with `not_removed` seen at each removal, and vague priors."""
+    model = ReactionModel(
+        _SIR, initial={"S": 999, "I": 1, "R": 0}, observe={"not_removed": "S + I"}
+    )
+    params = {"beta": 0.0013, "gamma": 1.0}
+    if (table := users_data(data, "not_removed")) is None:
+        paths = simulate_events(_SEED, model.replace(t0=0), params, 200, paths=_CANDIDATES)
+        removals = next(t for path in paths if len(t := path.times_of("removal")) > 200)
+        # A float32 clock may give two removals the same time.
+        times, counts = np.unique(removals, return_counts=True)
+        table = Data(times, {"not_removed": 1000 - np.cumsum(counts)})
+    return Study(model, table, dict.fromkeys(params, dist.Exponential(0.001)), params)
+
+
+def seitl(data: Source = None, *, stages: int = 1) -> Study:
+    """Influenza among 284 islanders, who may lose their immunity and be infected again.
+
+    Temporary immunity has 1, 2 or 4 `stages`. `obs` is the daily count of reported onsets.
+    """
+    if stages not in (1, 2, 4):
+        raise ModelError(f"stages must be 1, 2 or 4, not {stages!r}.")
+    reactions = [
+        "infection: S + I -> E + I, rate = R0 / D_inf / 284",
+        "onset: E -> I, rate = 1 / D_lat",
+        "recovery: I -> T1, rate = 1 / D_inf",
+        *(f"T{j} -> T{j + 1}, rate = {stages} / D_imm" for j in range(1, stages)),
+        f"protection: T{stages} -> L, rate = alpha * {stages} / D_imm",
+        f"waning: T{stages} -> S, rate = (1 - alpha) * {stages} / D_imm",
+    ]
+    later = {f"T{j}": 0 for j in range(2, stages + 1)}
+    model = ReactionModel(
+        "\n".join(reactions),
+        initial={"S": 279, "E": 0, "I": 2, "T1": 3, **later, "L": 0},
+        observe={"obs": "Poisson(rho * onset)"},
+    )
+    priors = {
+        "R0": dist.Uniform(1.0, 50.0),
+        "D_lat": dist.TruncatedNormal(2.0, 1.0, low=0.0),
+        "D_inf": dist.TruncatedNormal(2.0, 1.0, low=0.0),
+        "alpha": dist.Uniform(0.0, 1.0),
+        "D_imm": dist.Uniform(0.0, 50.0),
+        "rho": dist.Uniform(0.0, 1.0),
+    }
+    params = {"R0": 7.0, "D_lat": 1.0, "D_inf": 4.0, "alpha": 0.5, "D_imm": 10.0, "rho": 0.65}
+    if (table := users_data(data, "obs")) is None:
+        paths = simulate(_SEED, model, params, np.arange(1, 60), paths=_CANDIDATES)
+        table = paths.data(int(np.argmax(paths.states["L"][:, -1] > 100)))
+    return Study(model, table, priors, params)

@@ -1,0 +1,39 @@
+"""`Study`, and where its data come from."""
+
+import importlib.resources
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from jaxssm.data.reader import read_csv
+from jaxssm.data.table import Data
+from jaxssm.models.reaction_model import ReactionModel
+
+Source: TypeAlias = Data | str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True)
+class Study:
+    """`params` are the values that the bundled data were simulated with, or else typical ones."""
+
+    model: ReactionModel
+    data: Data
+    priors: Mapping[str, Any]
+    params: Mapping[str, float]
+
+
+def bundled(name: str) -> Data:
+    with (importlib.resources.files("jaxssm.studies") / "data" / f"{name}.csv").open("rb") as file:
+        return read_csv(file)
+
+
+def users_data(source: Source, *columns: str) -> Data | None:
+    """A table with a single column of observations may call it anything."""
+    if source is None:
+        return None
+    data = source if isinstance(source, Data) else read_csv(source)
+    frame = data.to_frame()
+    if len(columns) == 1 and columns[0] not in data and frame.shape[1] == 1:
+        return Data(frame.index, {columns[0]: frame.iloc[:, 0]})
+    return data
