@@ -175,6 +175,11 @@ def test_an_initial_assignment_holds_only_at_the_start(read):
     assert path_of(model, [0, 2], "y", a=4, k=2) == [806, 807]
 
 
+def test_a_covariate_takes_the_place_of_a_parameter(read):
+    model = read(document("0"), covariates=ssm.Data([0, 2], {"k": [1, 3]}), observe={"y": "k"})
+    assert path_of(model, [1], "y") == [2]
+
+
 def test_concentrations_become_amounts(read):
     model = read(document("cell * k * X^2", amounts=[concentration("X", 25)], size=4))
     assert model.initial == {"X": 100}
@@ -302,6 +307,8 @@ def test_level_2_is_reversible_by_default(read):
         ("X > 50", None, 2, 100),
         ("time >= 0", True, 3, 100),
         ("time > 0", True, 3, 7),
+        ("time == 0", False, 3, 7),
+        ("time == -1", False, 3, 100),
         ("true", False, 3, 7),
     ],
 )
@@ -384,6 +391,9 @@ REFUSED = {
     "each changes what another reads": twins("X + 1"),
     "uses the time": document(events=[event("e", "sin(time) > 0", {"X": "1"})]),
     "time in a way": document(events=[event("e", "time == 1 || time == 2", {"X": "1"})]),
+    "very start": document(events=[event("e", "time <= 0", {"X": "1"})]),
+    "out of place": document("<apply><root/><ci>X</ci><degree><cn>3</cn></degree></apply>"),
+    "Line 9 .*kineticLaw": document().replace("</kineticLaw>", "</kineticLaw><kineticLaw/>"),
     "package 'comp'": document().replace("<sbml", f"<sbml {COMP}"),
     "Constraints": document().replace("<listOfReactions", f"{CONSTRAINT}<listOfReactions"),
     "Level 1": document().replace('level="3"', 'level="1"'),
@@ -403,6 +413,7 @@ REFUSED = {
     "no integer": document('<cn type="integer">2.5</cn>'),
     "boundarycondition": document(amounts=[species("X", 1, boundarycondition=True)]),
     "must be a double": document(params={"k": "0,5"}),
+    "is empty": "",
     "well-formed": document()[:-20],
     "not <sbml>": "<html/>",
     "entities": document().replace("<sbml", '<!DOCTYPE sbml [<!ENTITY a "b">]><sbml'),

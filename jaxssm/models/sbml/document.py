@@ -1,7 +1,6 @@
 """From a file to a libSBML document that holds all that the file says."""
 
 import codecs
-import importlib
 import re
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from xml.etree import ElementTree
 
 from jaxssm.data.cells import NUMBER
 from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.optional import require
 
 # libSBML recurses once per level and once per term of a sum, and crashes when the stack runs out.
 _DEEPEST_XML = 2_000
@@ -30,10 +30,7 @@ _HARMLESS = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806), 2
 
 
 def libsbml() -> Any:
-    try:
-        return importlib.import_module("libsbml")
-    except ImportError:
-        raise ImportError("Reading SBML needs libSBML. Run: pip install python-libsbml") from None
+    return require("libsbml", "Reading SBML", "python-libsbml")
 
 
 def read_document(path: Path) -> Any:
@@ -47,7 +44,9 @@ def read_document(path: Path) -> Any:
     _check_elements(root)
     document = library.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
     for fault in map(document.getError, range(document.getNumErrors())):
-        message = " ".join(fault.getMessage().strip().splitlines()[-1].split())
+        # The last line is the most specific, unless it only cites the specification.
+        lines = re.sub(r"(?m)^Reference: .*", "", fault.getMessage()).strip().splitlines()
+        message = " ".join(lines[-1].split()) if lines else fault.getShortMessage()
         matters = fault.getPackage() in ("", "core") and fault.getErrorId() not in _HARMLESS
         if (fault.isError() or fault.isFatal()) and matters and not _MISSING.search(message):
             raise ModelError(f"Line {fault.getLine()} is not valid SBML. Correct it: {message}")
@@ -74,6 +73,8 @@ def _decode(content: bytes) -> str:
 
 
 def _parse(text: str) -> ElementTree.Element:
+    if not text.strip():
+        raise ModelError("The file is empty. Export the model again.")
     if "<!ENTITY" in text or re.search(r"<!DOCTYPE\s+sbml\s+(SYSTEM|PUBLIC)", text):
         raise ModelError("XML entities and DTDs are not supported. Remove the <!DOCTYPE>.")
     try:
@@ -109,7 +110,20 @@ def _check_elements(root: ElementTree.Element) -> None:
             raise ModelError("The XML nests too deeply, or a formula is too long. Simplify it.")
         if element.tag == f"{_MATHML}cn":
             _check_number(element)
+        if element.tag == f"{_MATHML}apply":
+            _check_qualifier([child.tag.removeprefix(_MATHML) for child in element])
         waiting += [(child, depth) for child in element]
+
+
+def _check_qualifier(tags: list[str]) -> None:
+    """libSBML takes the first operand for the base or degree, wherever that really stands."""
+    for operator, qualifier in (("log", "logbase"), ("root", "degree")):
+        wanted = [operator, qualifier] if len(tags) > 2 else [operator]
+        if (operator in tags or qualifier in tags) and (tags[:-1] != wanted or tags[-1] in wanted):
+            raise ModelError(
+                f"A <{operator}/> or <{qualifier}> is out of place. Write <{operator}/>, then any "
+                f"<{qualifier}>, then one operand."
+            )
 
 
 def _check_number(element: ElementTree.Element) -> None:

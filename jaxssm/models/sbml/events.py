@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxssm.models.sbml.scaling import folded
 from jaxssm.models.sbml.symbols import Symbols
-from jaxssm.reactions.events import Trigger
+from jaxssm.reactions.events import Trigger, passed
 from jaxssm.reactions.expressions import (
     COMPARISONS,
     TIME,
@@ -18,6 +18,7 @@ from jaxssm.reactions.expressions import (
     Number,
     call,
     names,
+    substitute,
 )
 from jaxssm.runtime.errors import ModelError, quoted
 
@@ -91,9 +92,7 @@ def _change(symbols: Symbols, event: Any, label: str) -> Change | None:
         when = call("!=", when, ZERO)
     _check_times(when, inside)
     held_before = trigger.getInitialValue() if trigger.isSetInitialValue() else True
-    # We take t > 0 to hold at 0. In SBML it turns true just after, whatever initialValue says.
-    turns_true = _start_in(symbols, when) and symbols.first_value(when) == 0
-    return Change(label, when, assignments, turns_true or not held_before)
+    return Change(label, when, assignments, _at_start(symbols, when, held_before, inside))
 
 
 def _target(symbols: Symbols, id_: str) -> str:
@@ -118,9 +117,22 @@ def _check_times(when: Expression, label: str) -> None:
         )
 
 
-def _start_in(symbols: Symbols, when: Expression) -> bool:
+def _at_start(symbols: Symbols, when: Expression, held_before: bool, label: str) -> bool:
+    """A model judges the time just after t0, where SBML also judges it at t0 itself."""
     trigger = Trigger.of(when)
-    return trigger is not None and symbols.t0 in map(symbols.first_value, trigger.times)
+    assert trigger is not None
+    times = [symbols.first_value(time) for time in trigger.times]
+    flags = {passed(i): Number(t <= symbols.t0) for i, t in enumerate(times) if t is not None}
+    match symbols.first_value(when), symbols.first_value(substitute(trigger.condition, flags)):
+        case 0, 1:
+            # t > t0 turns true now, whatever initialValue says. t == an earlier time never will.
+            return symbols.t0 in times
+        case 1, 0 if not held_before:
+            raise ModelError(
+                f"The trigger of {label} holds only at the very start, which is not supported. "
+                f"Write time >= {symbols.t0:g}, or use an initial assignment."
+            )
+    return not held_before
 
 
 def _timing(symbols: Symbols, event: Any, change: Change) -> _Timing:

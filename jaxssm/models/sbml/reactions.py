@@ -85,19 +85,21 @@ def _one_way(name: str, left: Counts, right: Counts, law: Expression) -> Reactio
     return Reaction(name, *sides, law, mass_action=False)
 
 
-def _factors(expression: Expression) -> set[str]:
+def _factors(expression: Expression, any_power: bool = False) -> set[str]:
     """The names that make the expression zero by being zero."""
     match expression:
         case Name(name):
             return {name}
         case Call("*", args):
-            return set().union(*map(_factors, args))
+            return set().union(*(_factors(arg, any_power) for arg in args))
         case Call("+", args):
-            return set.intersection(*map(_factors, args))
+            return set.intersection(*(_factors(arg, any_power) for arg in args))
         case Call("/" | "neg", args):
-            return _factors(args[0])
+            return _factors(args[0], any_power)
         case Call("pow", (base, Number(power))) if power > 0:
-            return _factors(base)
+            return _factors(base, any_power)
+        case Call("pow", (base, Name())) if any_power:
+            return _factors(base, any_power)
     return set()
 
 
@@ -113,17 +115,8 @@ def _halves(law: Expression, left: Counts, right: Counts) -> tuple[Expression, E
 
 def _driven_by(rate: Expression, used: Counts, made: Counts) -> bool:
     # The exponent of a Hill or power law is taken to be positive.
-    factors = _factors(_without_exponents(rate))
+    factors = _factors(rate, any_power=True)
     return set(used - made) <= factors and factors.isdisjoint(set(made) - set(used))
-
-
-def _without_exponents(expression: Expression) -> Expression:
-    match expression:
-        case Call("pow", (base, Name())):
-            return _without_exponents(base)
-        case Call(function, args):
-            return Call(function, tuple(map(_without_exponents, args)))
-    return expression
 
 
 def _differences(law: Expression) -> list[tuple[Expression, Expression]]:

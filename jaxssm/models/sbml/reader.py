@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +83,7 @@ def _translate(
         source,
         given,
         {start.species: None if start.law else start.arguments[0] for start in starts},
-        [name for event in events for name in event.set],
+        [*(name for event in events for name in event.set), *_covariates(settings)],
         Clock.of(settings.get("t0")).start,
     )
     for name in initial.keys() - symbols.species.keys():
@@ -112,7 +112,11 @@ def _translate(
         events=[*(writer.event(change, read) for change in changes), *events],
         **settings,
     )
-    return model.replace(params=_defaults(symbols, model, params))
+    return model.replace(params=_defaults(symbols, model, params, _covariates(settings)))
+
+
+def _covariates(settings: Mapping[str, Any]) -> Collection[str]:
+    return getattr(settings.get("covariates"), "columns", ())
 
 
 def _columns(
@@ -141,10 +145,12 @@ def _columns(
     return columns
 
 
-def _defaults(symbols: Symbols, model: ReactionModel, params: Mapping[str, Any]) -> dict[str, Any]:
+def _defaults(
+    symbols: Symbols, model: ReactionModel, params: Mapping[str, Any], covariates: Collection[str]
+) -> dict[str, Any]:
     """Without the values that look as if they mattered but do not, so that setting one fails."""
     used = set(model.parameters)
-    idle = symbols.frozen.keys() | (symbols.shadowed - used)
+    idle = {*symbols.frozen, *covariates, *(symbols.shadowed - used)}
     for name in used & symbols.frozen.keys():
         raise ModelError(
             f"{name!r} sets a size or a stoichiometry, so it is no parameter. Write its value."
@@ -155,7 +161,7 @@ def _defaults(symbols: Symbols, model: ReactionModel, params: Mapping[str, Any])
     for name in params.keys() - known:
         if not functions or name in symbols.names.values():
             raise ModelError(
-                f"params has {name!r}, which has a rule or is no parameter of the model. "
+                f"params has {name!r}, which has a rule or is no parameter that the model uses. "
                 f"{suggest(name, sorted(known))}"
             )
     return {name: value for name, value in {**symbols.values, **params}.items() if name not in idle}

@@ -27,7 +27,8 @@ class Symbols:
     """Methods take the file's ids. Expressions, and the public dicts, use the model's names.
 
     `given` holds the user's values of parameters and compartments, and `starts` the user's
-    starting amounts, with None for a random one. `changed` names what the user's events set.
+    starting amounts, with None for a random one. `changed` names the user's
+    covariates, and what their events set.
     """
 
     def __init__(
