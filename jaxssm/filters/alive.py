@@ -72,14 +72,14 @@ class Alive(Filter):
             runs = jnp.arange(len(slots))[:, None]
             taken = jnp.where(new.log_weights > -jnp.inf, matches - 1, wanted)
             source = jnp.full_like(slots, -1).at[runs, taken].set(slots, mode="drop")
-            chosen = choose(source >= 0, gather(new[:3], jnp.maximum(source, 0)), kept[:3])
-            totals = (
-                kept.given_up + new.given_up,
-                jnp.maximum(kept.trouble, new.trouble),
-                kept.events + new.events,
+            state, log_weights, parents = choose(
+                source >= 0, gather(new[:3], jnp.maximum(source, 0)), kept[:3]
             )
+            trouble = jnp.maximum(kept.trouble, new.trouble)
+            given_up, events = kept.given_up + new.given_up, kept.events + new.events
+            kept = Step(state, log_weights, parents, given_up, trouble, events)
             draws = search.draws + jnp.sum(live & (matches <= wanted), axis=1, dtype=np.int32)
-            return _Search(search.batch + 1, Step(*chosen, *totals), matches[:, -1], draws)
+            return _Search(search.batch + 1, kept, matches[:, -1], draws)
 
         zeros = jnp.zeros(len(slots), np.int32)
         empty = Step(

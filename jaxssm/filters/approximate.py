@@ -95,7 +95,8 @@ class ABC(Filter):
             given = dict(self.width)
             for column in given.keys() - set(process.columns):
                 raise ModelError(
-                    f"width names {column!r}, which is not observed. {suggest(column, process.columns)}"
+                    f"width names {column!r}, which is not observed. "
+                    f"{suggest(column, process.columns)}"
                 )
             for column in set(process.columns) - given.keys():
                 raise ModelError(f"width has no entry for the column {column!r}. Add one.")

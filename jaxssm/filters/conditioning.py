@@ -77,7 +77,7 @@ class Conditioning:
             there = self._forecast(
                 after, network.hazards(after), left, as_density=True
             ).log_density()
-            # A Gaussian's tails are too light: unchecked, it asks for far more firings than it needs.
+            # A Gaussian's tails are too light: unchecked, it asks for far too many firings.
             needed = total(jnp.abs(g / c[j]) for c, g in zip(slopes, gaps, strict=True) if j in c)
             factors.append(jnp.minimum(jnp.exp(there - here), 1 + (needed + 1) / (hazard * left)))
         return self._scaled(scope, hazards, factors)

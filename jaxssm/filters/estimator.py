@@ -98,7 +98,7 @@ class Estimator:
         return repeat([np.zeros(leaf.shape[1:], leaf.dtype) for leaf in self._cloud], runs)
 
     def state(self, clouds: list[Array]) -> Tree:
-        return jax.tree.structure(self._template).unflatten(clouds).state
+        return jax.tree.unflatten(jax.tree.structure(self._template), clouds).state
 
     def run(
         self, seed: Seed, params: Mapping[str, Array], runs: int, stop: int | None = None

@@ -74,6 +74,7 @@ def loglik(
     estimator = prepare(seed, bound, data, filter, varying, points, runs, devices)
 
     batch = seed.keys(runs), bound.params(take(varying, np.repeat(np.arange(points), copies)), runs)
+    estimates: Array
     if traced := is_traced(batch):
         tally = loop.estimate(estimator.settings, (estimator.rows, None), batch, estimator.layout)
         estimates = jnp.where(is_fault(tally.trouble), jnp.nan, tally.loglik)
@@ -112,7 +113,8 @@ def prepare(
         return estimator
     if is_traced((seed, varying, bound.fixed)):
         raise ModelError(
-            "Under jit or vmap the filter cannot tune itself. Give one, such as filter=Bootstrap(1000)."
+            "Under jit or vmap the filter cannot tune itself. Give one, such as "
+            "filter=Bootstrap(1000)."
         )
     some = np.unique(np.linspace(0, points - 1, 8).astype(int))
     trial = Estimator(process, rows, filters[0], bound.shapes, 48, estimator.devices)

@@ -116,7 +116,7 @@ def resume(settings: tuple[Process, Filter], shared: tuple[Row, Array, Array], b
     sweep = Sweep.of(settings, rows, keys, params)
     structure = jax.tree.structure(jax.eval_shape(sweep.open)[0])
     opened = lax.cond(
-        first == 0, sweep.open, lambda: (structure.unflatten(leaves), sweep.nothing())
+        first == 0, sweep.open, lambda: (jax.tree.unflatten(structure, leaves), sweep.nothing())
     )
     cloud, tally = sweep.between(first, stop, *opened)
     return tally, jax.tree.leaves(cloud)
@@ -140,9 +140,11 @@ def describe(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch:
 def smooth(settings: tuple[Process, Filter], rows: Row, batch: Tree) -> tuple[Tally, Tree]:
     """The tally, and one smoothed path per run, of shape (runs, rows, 1, ...)."""
     sweep = Sweep.of(settings, rows, *batch)
-    cloud, tally, history = sweep.recording(lambda cloud, _, step: (cloud.state, step.parents))
+    cloud, tally, (states, parents) = sweep.recording(
+        lambda cloud, _, step: (cloud.state, step.parents)
+    )
     stages = Stage(sweep.process, sweep.stream, sweep.params, rows)
-    return tally, _runs_first(sweep.filter.trace_back(stages, *history, cloud))
+    return tally, _runs_first(sweep.filter.trace_back(stages, states, parents, cloud))
 
 
 def _runs_first(history: Tree) -> Tree:

@@ -179,7 +179,8 @@ def resample(
     particles = stream.shape[1]
     if threshold == 0 or particles == 1:
         return cloud, unchanged(cloud.log_weights)
-    log_weights, log_total = cloud.log_weights, 0.0
+    log_weights = cloud.log_weights
+    log_total: Array = 0.0
     if log_preweights is not None:
         log_total = jax.nn.logsumexp(log_weights + log_preweights, axis=1, keepdims=True)
         log_weights += log_preweights - jnp.where(log_total > -jnp.inf, log_total, 0)

@@ -80,6 +80,7 @@ def _range(name: str, value: np.ndarray, bounds: Any) -> list[np.ndarray]:
         ) from None
     if not np.all((low < value) & (value < high)):
         raise ModelError(
-            f"start[{name!r}] is {value}, but must lie strictly between its bounds, {low} and {high}."
+            f"start[{name!r}] is {value}, but must lie strictly between its bounds, {low} and "
+            f"{high}."
         )
     return [value, low, high]

@@ -32,8 +32,8 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
     for name in others:
         if not same(_observed(posteriors[first]), _observed(posteriors[name])):
             raise DataError(
-                f"{first!r} and {name!r} were fitted to different data, so their evidences cannot be "
-                "compared. Fit both to the same rows and columns."
+                f"{first!r} and {name!r} were fitted to different data, so their evidences cannot "
+                "be compared. Fit both to the same rows and columns."
             )
     if doubtful := [name for name, p in posteriors.items() if p.diagnostics["warnings"]]:
         warn(

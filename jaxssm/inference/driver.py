@@ -73,8 +73,8 @@ class Checkpoint:
             raise archive.damaged(self.path, "checkpoint") from error
         for difference in filter(None, differences):
             raise DataError(
-                f"The checkpoint {self.path} belongs to a run with another {difference}. It was left "
-                "untouched. Repeat that run exactly to resume it, or use another path."
+                f"The checkpoint {self.path} belongs to a run with another {difference}. It was "
+                "left untouched. Repeat that run exactly to resume it, or use another path."
             )
         return stages
 

@@ -100,8 +100,9 @@ def importance(
     ess, generator, warnings = weights.effective_size(logliks), seed.child("result").generator(), []
     if ess < min(_LOWEST_ESS, draws / 10):
         warnings.append(
-            f"The weights have collapsed: {draws:,} draws from the priors are worth {ess:.1f} from the "
-            "posterior, so neither it nor the evidence can be trusted. Raise draws, or use smc2."
+            f"The weights have collapsed: {draws:,} draws from the priors are worth {ess:.1f} "
+            "from the posterior, so neither it nor the evidence can be trusted. Raise draws, or "
+            "use smc2."
         )
     chosen = generator.permutation(weights.systematic(generator, logliks))
     return problem.posterior(

@@ -16,7 +16,7 @@ _DEGREES_OF_FREEDOM = 8
 
 
 class Walkers(NamedTuple):
-    """Each keeps the estimate with which it was accepted, split at the last row as in `Estimate`."""
+    """Each keeps the estimate that it was accepted with, split as in `Estimate`."""
 
     position: np.ndarray
     log_prior: np.ndarray
@@ -86,7 +86,7 @@ def step(
 ) -> tuple[Walkers, Info]:
     """Leaves invariant the posterior given the rows before `stop`, the last raised to `power`."""
     generator, (count, size) = seed.child("proposal").generator(), walkers.position.shape
-    independent = generator.random(count) < proposal.independent_share
+    independent = generator.random((count,)) < proposal.independent_share
     noise = generator.standard_normal((count, size)) @ proposal.factor.T
     tails = np.sqrt(_DEGREES_OF_FREEDOM / generator.chisquare(_DEGREES_OF_FREEDOM, (count, 1)))
     # A range of step sizes suits a curved posterior too, and needs no tuning.

@@ -77,8 +77,8 @@ def nuts(
     )
     if (filter := exact_filter(problem.process)) is None:
         raise ModelError(
-            "nuts needs an exact likelihood: a LinearGaussianModel, or simulator=ODE() with a start "
-            "that is not random. For this model use pmmh or smc2."
+            "nuts needs an exact likelihood: a LinearGaussianModel, or simulator=ODE() with a "
+            "start that is not random. For this model use pmmh or smc2."
         )
     scouted, walkers = pilot(Smc2(problem, seed, (filter,), PILOT_DRAWS), progress, None)
     centre, factor, _ = Proposal.fit(walkers.position, 0, np.full(problem.priors.size, 1e-12))

@@ -22,7 +22,7 @@ from jaxssm.inference.smc2 import PILOT_DRAWS, Smc2, pilot
 from jaxssm.models.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import choose
-from jaxssm.runtime.errors import DataError, whole_number
+from jaxssm.runtime.errors import DataError, ModelError, quoted, whole_number
 from jaxssm.runtime.layout import check_fits
 from jaxssm.runtime.random import Seed
 
@@ -84,12 +84,17 @@ class Pmmh:
                 break
         else:
             raise DataError(
-                f"The chains are stuck before they start: {choice.of(self.filters)} keeps dying, as "
-                f"at row {found.dead_row.max() + 1}. Use more particles, or filter=None."
+                f"The chains are stuck before they start: {choice.of(self.filters)} keeps dying, "
+                f"as at row {found.dead_row.max() + 1}. Use more particles, or filter=None."
             )
         shape = (self.warmup + self.draws, self.chains)
-        flags = (np.zeros(shape, bool) for _ in range(2))
-        trace = Trace(np.zeros((*shape, points.shape[1])), np.zeros(shape), *flags, np.zeros(shape))
+        trace = Trace(
+            position=np.zeros((*shape, points.shape[1])),
+            loglik=np.zeros(shape),
+            accepted=np.zeros(shape, bool),
+            independent=np.zeros(shape, bool),
+            jump=np.zeros(shape),
+        )
         return Chains(
             walkers, self._fitted(points, 0.5), 0, trace, troubles, choice, variance, points
         )
@@ -140,7 +145,8 @@ class Pmmh:
         )
         if asked is not None and asked != filter:
             warnings.append(
-                f"Nearly every run of {asked} died, which would leave the chains stuck, so it grew to {filter.particles:,} particles."
+                f"Nearly every run of {asked} died, which would leave the chains stuck, so it "
+                f"grew to {filter.particles:,} particles."
             )
         longest = max(
             np.diff(np.flatnonzero(np.r_[True, chain, True])).max() - 1 for chain in trace.accepted
@@ -149,12 +155,13 @@ class Pmmh:
             cause = "The posterior may be hard to explore: try smc2."
             if state.variance > sizing.HIGH_VARIANCE:
                 cause = (
-                    f"The log-likelihood's variance is {state.variance:.3g}, and should be near 1. Use "
-                    "more particles or filter=None, and check the model against any outliers."
+                    f"The log-likelihood's variance is {state.variance:.3g}, and should be near "
+                    "1. Use more particles or filter=None, and check the model against any "
+                    "outliers."
                 )
             warnings.append(
-                f"The chains are stuck: one accepted {acceptance.min():.1%} of its proposals, and one "
-                f"stood still for {longest:,} draws. Do not trust this posterior. {cause}"
+                f"The chains are stuck: one accepted {acceptance.min():.1%} of its proposals, and "
+                f"one stood still for {longest:,} draws. Do not trust this posterior. {cause}"
             )
         else:
             warnings += chain_warnings(values)
@@ -173,6 +180,18 @@ class Pmmh:
         )
 
 
+def _points_of(start: Posterior, problem: Problem, seed: Seed) -> np.ndarray:
+    shapes = problem.priors.shapes
+    draws = start.draws if isinstance(start, Posterior) else {}
+    if any(name not in draws or draws[name].shape[2:] != shape for name, shape in shapes.items()):
+        raise ModelError(f"start must be an earlier Posterior with draws of {quoted(shapes)}.")
+    points = problem.priors.positions({n: draws[n].reshape(-1, *shapes[n]) for n in shapes})
+    points = points[np.isfinite(points).all(axis=1)]
+    if not len(points):
+        raise ModelError("The priors rule out every draw of start. Leave start out.")
+    return seed.child("start").generator().choice(points, PILOT_DRAWS, len(points) < PILOT_DRAWS)
+
+
 def pmmh(
     key: Any,
     model: Model,
@@ -183,6 +202,7 @@ def pmmh(
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 300,
+    start: Posterior | None = None,
     max_particles: int = tuning.MAX_PARTICLES,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -192,7 +212,8 @@ def pmmh(
 
     A small SMC² pilot run finds the starting points and a first proposal, which adapts during
     `warmup`. With `filter=None` it also picks the filter and its size, up to `max_particles`.
-    A given filter is kept as it is, unless nearly all its runs die.
+    A given filter is kept as it is, unless nearly all its runs die. An earlier posterior of the
+    same parameters, as `start`, takes the pilot's place.
     """
     seed, chains, draws = Seed.of(key), whole_number("chains", chains), whole_number("draws", draws)
     warmup, most = whole_number("warmup", warmup, 0), whole_number("max_particles", max_particles)
@@ -202,6 +223,7 @@ def pmmh(
         f"{chains:,} chains of {draws:,} draws",
         "Ask for fewer.",
     )
+    points = None if start is None else _points_of(start, problem, seed)
     filters = sizing.offered(problem.process, filter, most)
     sampler = Pmmh(problem, seed, filters, chains, warmup, draws)
     given = Choice(0, filters[0].particles)
@@ -213,24 +235,29 @@ def pmmh(
         "chains": chains,
         "draws": draws,
         "warmup": warmup,
+        "start": points,
         "max_particles": most,
     }
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, call)
 
-    def start() -> Chains:
+    def init() -> Chains:
         # The pilot needs no more than a rough filter, however large the given one.
         rough = tuple(f if f.approximation else f.resized(min(f.particles, 256)) for f in filters)
         scout = Smc2(problem, seed, rough, PILOT_DRAWS, most, grows=filter is None)
-        state, walkers = pilot(scout, progress, saved)
-        points, key = problem.params(walkers.position[:8]), seed.child("tuning")
+        used, cloud = Choice(0, rough[0].particles), points
+        if cloud is None:
+            state, walkers = pilot(scout, progress, saved)
+            used, cloud = state.choice, walkers.position
+        params, key = problem.params(cloud[:8]), seed.child("tuning")
         if filter is not None:
-            trial = scout.estimator(given) if given == state.choice else sampler.estimator(given)
+            # Whichever is compiled already, or has to be.
+            trial = (scout if points is None and given == used else sampler).estimator(given)
             noise = tuning.measure(
-                trial, key, points, 8, 8 if filter.is_noisy(problem.process) else 1
+                trial, key, params, 8, 8 if filter.is_noisy(problem.process) else 1
             )
             if noise.dead_share < 0.9 or not sizing.can_grow(trial):
-                return sampler.init(walkers.position, given, noise.variance)
-        choice, noise = sizing.best(scout.estimator(state.choice), filters, key, points, most)
-        return sampler.init(walkers.position, choice, noise.variance)
+                return sampler.init(cloud, given, noise.variance)
+        choice, noise = sizing.best(scout.estimator(used), filters, key, params, most)
+        return sampler.init(cloud, choice, noise.variance)
 
-    return sampler.result(drive(sampler, start, "pmmh", progress, saved), filter)
+    return sampler.result(drive(sampler, init, "pmmh", progress, saved), filter)

@@ -40,8 +40,9 @@ class Priors:
                 callable(value) or isinstance(value, str | tuple) or hasattr(value, "rvs")
             ):
                 raise ModelError(
-                    f"priors[{name!r}] must be a NumPyro distribution such as dist.Uniform(0, 1), from "
-                    f"`import numpyro.distributions as dist`, or a number that fixes it, not {value!r:.60}."
+                    f"priors[{name!r}] must be a NumPyro distribution such as dist.Uniform(0, 1), "
+                    "from `import numpyro.distributions as dist`, or a number that fixes it, not "
+                    f"{value!r:.60}."
                 )
         self.fixed = read_values({n: v for n, v in priors.items() if n not in laws}, "priors", True)
         if not laws:
@@ -73,6 +74,18 @@ class Priors:
     def values(self, position: np.ndarray) -> dict[str, np.ndarray]:
         return self.evaluate(position)[0]
 
+    def positions(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The inverse of `values`, which is not finite outside the priors' support."""
+        parts = []
+        with _precisely():
+            for name, law in zip(self.names, self._laws, strict=True):
+                base, transforms = _parts(law)
+                free = jnp.asarray(values[name])
+                for transform in reversed([biject_to(base.support), *transforms]):
+                    free = transform.inv(free)
+                parts.append(np.reshape(free, (len(free), -1)))
+        return np.concatenate(parts, axis=1)
+
     def chain_values(self, position: np.ndarray) -> dict[str, np.ndarray]:
         """For positions with the leading axes (chain, draw)."""
         flat = self.values(position.reshape(-1, self.size))
@@ -84,7 +97,7 @@ class Priors:
         return dict(zip(self.names, values, strict=True)), density
 
     def fingerprint(self) -> dict[str, Any]:
-        """Values and densities at fixed points, which tell priors apart however they are written."""
+        """Values and densities at fixed points, which tell priors apart."""
         points = (
             np.sin(np.arange(1.0, 1 + 8 * self.size)).reshape(8, self.size)
             * np.arange(1, 9)[:, None]

@@ -44,8 +44,9 @@ class Troubles(NamedTuple):
         found = []
         if self.exhausted:
             found.append(
-                f"{self.exhausted:,} particle(s) were given up and got weight zero, which is harmless "
-                f"only at parameters that fit badly anyway. Each {process.explain(self.exhausted_status)}"
+                f"{self.exhausted:,} particle(s) were given up and got weight zero, which is "
+                "harmless only at parameters that fit badly anyway. Each "
+                f"{process.explain(self.exhausted_status)}"
             )
         if self.faults:
             found.append(
@@ -63,7 +64,8 @@ def impossible(data: Data, process: Process, row: int, tried: str, troubles: Tro
     causes = "".join(f" {text}" for text in troubles.warnings(process))
     return DataError(
         f"The model could not produce row {row + 1} of the data ({when}: {cells}), {tried}. Check "
-        f"that row, the starting counts and the parameters, or allow for noise in `observe`.{causes}"
+        "that row, the starting counts and the parameters, or allow for noise in "
+        f"`observe`.{causes}"
     )
 
 
@@ -114,8 +116,8 @@ class Problem:
             if own["versions"] == identity["versions"]:
                 return "model"
             warn(
-                "The saved run used other versions of JAX or jaxssm, so the model's functions could "
-                "not be compared with it. They are taken to be the same."
+                "The saved run used other versions of JAX or jaxssm, so the model's functions "
+                "could not be compared with it. They are taken to be the same."
             )
         return None
 

@@ -162,7 +162,8 @@ def sir_gibbs(
     removals = clock.rows(np.sort(times), dated) - clock.start
     if removals[0] <= 0:
         raise DataError(
-            "The first removal must come after t0, when one person is infective. Give an earlier t0."
+            "The first removal must come after t0, when one person is infective. Give an earlier "
+            "t0."
         )
     never_infected = whole_number("population", population, len(removals)) - len(removals)
     outbreak = Outbreak(

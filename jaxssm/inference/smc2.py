@@ -132,7 +132,7 @@ class Smc2:
                     return self.fresh(larger, state.restarts + 1, state.troubles)
             if power == 1:
                 break
-        row = {
+        row: dict[str, Any] = {
             "ess": ess,
             "acceptance": np.mean(rates) if rates else np.nan,
             "moves": len(rates),
@@ -149,7 +149,7 @@ class Smc2:
     def _move(
         self, state: Population, seed: Seed, power: float
     ) -> tuple[Population, list[float], Choice | None]:
-        """Resample, and move until the copies have forgotten their parents or a filter must grow."""
+        """Resample, and move until the copies forget their parents or the filter must grow."""
         # Lets a cloud spread out again even from a single survivor.
         few = weights.effective_size(state.log_weights) < _FEW_SURVIVORS
         least_variance = state.walkers.position.var(axis=0) * (1e-3 if few else 0)
@@ -227,7 +227,7 @@ class Smc2:
     def result(self, state: Population) -> Posterior:
         walkers, data, warnings = self.sample(state), self.problem.data, []
         ess = distinct_size(walkers.position)
-        advice = "Raise draws, or max_particles if it was reached, and check that the model can fit the data."
+        advice = "Raise draws or max_particles, and check that the model can fit the data."
         if state.lowest_ess < min(_FEW_SURVIVORS, self.draws / 10):
             warnings.append(
                 f"The cloud of parameters collapsed to an ESS of {state.lowest_ess:.1f} at row "
@@ -350,9 +350,10 @@ def _update(
     problem, saved = Problem.continuing(posterior, data, devices), posterior._resume
     if not is_whole(saved["filters"]) and posterior.filter is None:
         raise ModelError(
-            "update needs the filter, whose proposal could not be saved. Use load(path, filter=...)."
+            "update needs the filter, whose proposal could not be saved. Use load(path, "
+            "filter=...)."
         )
-    filters = restore(saved["filters"]) if is_whole(saved["filters"]) else (posterior.filter,)
+    filters: Any = restore(saved["filters"]) if is_whole(saved["filters"]) else (posterior.filter,)
     state = from_plain(Population, saved["state"])
     sampler = Smc2(problem, Seed.of(key), filters, len(state.log_weights), saved["max_particles"])
     return sampler.result(drive(sampler, lambda: state, "smc2", progress))

@@ -39,8 +39,8 @@ class Counting(NamedTuple):
             process.network
         ):
             raise ModelError(
-                "Conjugate updates need a ReactionModel with simulator=Gillespie(), and without `t`, "
-                "covariates or events in its dynamics. Use smc2 or liu_west."
+                "Conjugate updates need a ReactionModel with simulator=Gillespie(), and without "
+                "`t`, covariates or events in its dynamics. Use smc2 or liu_west."
             )
         for name in process.outside_hazards.intersection(rates):
             raise ModelError(

@@ -140,8 +140,8 @@ class Custom(_FromFunction):
         partial = np.isnan(table).any(1) & ~np.isnan(table).all(1)
         if partial.any() and not self.separable:
             raise DataError(
-                f"Row {partial.argmax() + 1} holds only some of {quoted(self.columns)}, which their "
-                "joint distribution cannot weigh. Fill in the row, or blank all of them."
+                f"Row {partial.argmax() + 1} holds only some of {quoted(self.columns)}, which "
+                "their joint distribution cannot weigh. Fill in the row, or blank all of them."
             )
 
 

@@ -62,8 +62,8 @@ def check_targets(events: tuple[NetworkEvent, ...], known: Collection[str]) -> N
         for name, _ in event.assignments:
             if name not in known:
                 raise ModelError(
-                    f"events[{index}] sets {name!r}, which is no species, and no parameter that the "
-                    f"model uses. {suggest(name, known)}"
+                    f"events[{index}] sets {name!r}, which is no species, and no parameter that "
+                    f"the model uses. {suggest(name, known)}"
                 )
 
 
@@ -105,7 +105,8 @@ def _condition(when: Any, label: str, clock: Clock) -> Expression:
             "if",
         }:
             raise ModelError(
-                f"The condition of {label} must be a comparison, such as 't >= {when}' or 'I > 100'."
+                f"The condition of {label} must be a comparison, such as 't >= {when}' or 'I > "
+                "100'."
             ) from None
         return condition
     time = float(clock.read(np.array([time]), dated, "The events' times")[0])

@@ -61,8 +61,8 @@ def parse_initial(initial: Any, discrete: bool) -> tuple[Start, ...]:
 def _parse_start(species: Any, value: Any, discrete: bool) -> Start:
     if not isinstance(species, str) or not re.fullmatch(NAME, species) or species in RESERVED:
         raise ModelError(
-            f"{species!r} cannot name a species. Use letters, digits and _, starting with a letter, "
-            f"and none of {', '.join(sorted(RESERVED))}."
+            f"{species!r} cannot name a species. Use letters, digits and _, starting with a "
+            f"letter, and none of {', '.join(sorted(RESERVED))}."
         )
     label = f"initial[{species!r}]"
     if isinstance(value, str):
@@ -85,7 +85,7 @@ def _parse_start(species: Any, value: Any, discrete: bool) -> Start:
             )
         if discrete and literal and not constant.value.is_integer():
             raise ModelError(
-                f"{label} is {constant.value:g}, but a count must be a whole number. For continuous "
-                "amounts, use simulator=Langevin(dt) or ODE()."
+                f"{label} is {constant.value:g}, but a count must be a whole number. For "
+                "continuous amounts, use simulator=Langevin(dt) or ODE()."
             )
     return start

@@ -110,9 +110,9 @@ class LinearGaussianModel(Model):
         timed = any(callable(part) for name, part in self._parts if name.startswith("transition"))
         if not timed and gaps.size and np.ptp(gaps) > 1e-6 * gaps.max():
             raise DataError(
-                f"The gaps between t0 and the rows range from {gaps.min():g} to {gaps.max():g}, but "
-                "the transition is the same for all. Write it as a function (params, dt), or add "
-                "blank rows so that the gaps are equal."
+                f"The gaps between t0 and the rows range from {gaps.min():g} to {gaps.max():g}, "
+                "but the transition is the same for all. Write it as a function (params, dt), or "
+                "add blank rows so that the gaps are equal."
             )
         return super()._windows(process, times)
 

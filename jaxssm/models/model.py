@@ -152,7 +152,8 @@ def _check_names(
             )
         if name not in defaults:
             raise ModelError(
-                f"{argument} has {name!r}, which is no parameter of the model. {suggest(name, used)}"
+                f"{argument} has {name!r}, which is no parameter of the model. "
+                f"{suggest(name, used)}"
             )
     if missing := [name for name in needed if name not in shapes]:
         hint = f"Add {'it' if len(missing) == 1 else 'them'} to {argument}."

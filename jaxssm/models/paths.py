@@ -41,7 +41,8 @@ def simulate_paths(process: Process, rows: Row, batch: tuple[Array, Mapping[str,
 
     numbers = jnp.arange(len(rows.window.duration), dtype=np.int32)
     (_, status), seen = lax.scan(step, (state, status), (numbers, rows))
-    return Paths(*_paths_first(seen), status[:, 0])
+    states, observations = _paths_first(seen)
+    return Paths(states, observations, status[:, 0])
 
 
 @Kernel

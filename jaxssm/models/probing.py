@@ -22,7 +22,8 @@ class Spy(Mapping[str, Array]):
     def __getitem__(self, name: str) -> Array:
         if name not in self._values:
             raise _Unknown(
-                f"reads the {self._kind} {name!r}, which has no value here. {suggest(name, self._values)}"
+                f"reads the {self._kind} {name!r}, which has no value here. "
+                f"{suggest(name, self._values)}"
             )
         self.read.add(name)
         return self._values[name]
@@ -34,11 +35,16 @@ class Spy(Mapping[str, Array]):
         return sum(1 for _ in self)
 
 
-jax.tree_util.register_pytree_node(
-    Spy,
-    lambda spy: ([spy[name] for name in spy], tuple(spy)),
-    lambda names, values: dict(zip(names, values, strict=True)),
-)
+def _flatten(spy: Any) -> tuple[list[Array], Any]:
+    return [spy[name] for name in spy], tuple(spy)
+
+
+def _unflatten(names: Any, values: Any) -> Any:
+    return dict(zip(names, values, strict=True))
+
+
+# So that users can pass it through their own `jit` or `scan`, which counts as reading it all.
+jax.tree_util.register_pytree_node(Spy, _flatten, _unflatten)
 
 
 class _Unknown(KeyError):

@@ -85,7 +85,8 @@ class ReactionModel(Model):
         )
         if not isinstance(simulator, Simulator):
             raise ModelError(
-                f"simulator must be Gillespie(), TauLeap(dt), Langevin(dt) or ODE(), not {simulator!r}."
+                "simulator must be Gillespie(), TauLeap(dt), Langevin(dt) or ODE(), not "
+                f"{simulator!r}."
             )
         if covariates is not None and not isinstance(covariates, Data):
             raise ModelError(f"covariates must be a Data table, not {type(covariates).__name__}.")
@@ -143,12 +144,13 @@ class ReactionModel(Model):
         for name in network.covariates:
             if name in self.species or name in self._reaction_names() or name == TIME:
                 raise ModelError(
-                    f"The covariate {name!r} shares its name with a species, a reaction or the time. Rename it."
+                    f"The covariate {name!r} shares its name with a species, a reaction or the "
+                    "time. Rename it."
                 )
         for name in set(self._observed_reactions()) & set(names(*self._dynamics())):
             raise ModelError(
-                f"{name!r} is both a reaction and a parameter, so in `observe` it could mean either. "
-                "Rename the reaction."
+                f"{name!r} is both a reaction and a parameter, so in `observe` it could mean "
+                "either. Rename the reaction."
             )
         check_targets(network.events, (*self.species, *self.parameters))
         columns = [column for entry in self._written for column in entry.columns]
@@ -165,7 +167,8 @@ class ReactionModel(Model):
         for entry in self._written:
             if len({self.gaps.get(column) == "accumulate" for column in entry.columns}) > 1:
                 raise ModelError(
-                    f"The columns {entry.columns} are observed jointly, so give them all the same rule in gaps."
+                    f"The columns {entry.columns} are observed jointly, so give them all the same "
+                    "rule in gaps."
                 )
         self.simulator.check(network)
 
@@ -190,8 +193,8 @@ class ReactionModel(Model):
             name for event in self._network.events for name, _ in event.assignments
         }:
             raise ModelError(
-                f"An event changes {name!r}, which a function in `observe` reads from params, where "
-                "it never changes. Write that observation as text."
+                f"An event changes {name!r}, which a function in `observe` reads from params, "
+                "where it never changes. Write that observation as text."
             )
         tallies = {key: reactions[name] for entry in found for name, key in entry.tallies}
         process = ReactionProcess(
@@ -220,16 +223,17 @@ class ReactionModel(Model):
             blank = np.isnan(columns[column])
             if (repeats := np.flatnonzero(np.diff(times) == 0)).size:
                 raise DataError(
-                    f"Rows {repeats[0] + 1} and {repeats[0] + 2} share a time, but column {column!r} "
-                    "counts firings since the previous row. Merge them into one row."
+                    f"Rows {repeats[0] + 1} and {repeats[0] + 2} share a time, but column "
+                    f"{column!r} counts firings since the previous row. Merge them into one row."
                 )
             # A blank is ambiguous only if a value follows it and its own window is not empty.
             doubtful = blank & (np.cumsum(~blank[::-1])[::-1] > 0) & (times > self._clock.start)
             if column not in self.gaps and doubtful.any():
                 raise DataError(
-                    f"Row {doubtful.argmax() + 1} of column {column!r} is blank, and the column counts "
-                    f"firings. If that report was lost, give the model gaps={{{column!r}: 'reset'}}. "
-                    f"If the next value covers it, give gaps={{{column!r}: 'accumulate'}}."
+                    f"Row {doubtful.argmax() + 1} of column {column!r} is blank, and the column "
+                    "counts firings. If that report was lost, give the model "
+                    f"gaps={{{column!r}: 'reset'}}. If the next value covers it, give "
+                    f"gaps={{{column!r}: 'accumulate'}}."
                 )
             if self.gaps.get(column) == "accumulate":
                 resets[key][1:] &= ~blank[:-1]

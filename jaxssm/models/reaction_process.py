@@ -139,8 +139,9 @@ class ReactionProcess(Process):
             case Trouble.HAZARD:
                 reaction = self.network.reactions[index]
                 return (
-                    f"The hazard of the reaction {reaction.label!r}, {reaction.hazard_text()}, became "
-                    "negative, infinite or NaN. Check its parameters, or guard it with max(0, ...)."
+                    f"The hazard of the reaction {reaction.label!r}, {reaction.hazard_text()}, "
+                    "became negative, infinite or NaN. Check its parameters, or guard it with "
+                    "max(0, ...)."
                 )
             case Trouble.EVENT:
                 return (
@@ -149,7 +150,7 @@ class ReactionProcess(Process):
                 )
             case Trouble.INITIAL:
                 return (
-                    f"The starting amount of {self.initial[index].species!r} came out negative, too "
-                    "large or undefined. Check the parameters in its entry of `initial`."
+                    f"The starting amount of {self.initial[index].species!r} came out negative, "
+                    "too large or undefined. Check the parameters in its entry of `initial`."
                 )
         return super().explain(status)

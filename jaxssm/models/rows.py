@@ -78,9 +78,9 @@ class Clock(NamedTuple):
         gaps = np.diff(times)
         if not (self.stated or checked) and gaps.any() and times[0] >= max(100, 30 * gaps.max()):
             raise DataError(
-                f"The first time is {times[0]:g}, far from 0 for rows at most {gaps.max():g} apart. "
-                f"Say when the model starts: model.replace(t0={times[0] - gaps.max():.12g}), or "
-                "t0=0 if that is meant."
+                f"The first time is {times[0]:g}, far from 0 for rows at most {gaps.max():g} "
+                "apart. Say when the model starts: "
+                f"model.replace(t0={times[0] - gaps.max():.12g}), or t0=0 if that is meant."
             )
         return times
 
@@ -156,6 +156,7 @@ def check_resolution(clock: Clock, times: np.ndarray) -> None:
     largest = np.abs(edges).max()
     if gaps.any() and np.spacing(float_type().type(largest)) > 0.01 * np.median(gaps[gaps > 0]):
         raise DataError(
-            f"The model reads t, but {float_type()} cannot resolve these rows near t = {largest:g}. "
-            "Count the times from the start, or call jax.config.update('jax_enable_x64', True)."
+            f"The model reads t, but {float_type()} cannot resolve these rows near t = "
+            f"{largest:g}. Count the times from the start, or call "
+            "jax.config.update('jax_enable_x64', True)."
         )

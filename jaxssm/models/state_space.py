@@ -172,8 +172,8 @@ class FunctionProcess(Process):
             expected = jax.tree.map(jnp.shape, (state, 0.0))
             if not isinstance(result, tuple) or jax.tree.map(jnp.shape, result) != expected:
                 raise ModelError(
-                    "A proposal must return (state, log_ratio): a state shaped like the one that it "
-                    "got, and the number log(transition density / proposal density)."
+                    "A proposal must return (state, log_ratio): a state shaped like the one that "
+                    "it got, and the number log(transition density / proposal density)."
                 )
             return result
 
@@ -219,7 +219,9 @@ class FunctionProcess(Process):
 
     def _typed(self, state: Tree) -> Tree:
         leaves, structure = jax.tree.flatten(state)
-        return structure.unflatten([a.astype(t) for a, t in zip(leaves, self.types, strict=True)])
+        return jax.tree.unflatten(
+            structure, [a.astype(t) for a, t in zip(leaves, self.types, strict=True)]
+        )
 
 
 def _has_nan(state: Tree) -> Array:

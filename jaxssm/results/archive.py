@@ -99,7 +99,8 @@ def read(path: Path, kind: str) -> dict[str, Any]:
             raise damaged(path, kind) from error
     if newer:
         raise DataError(
-            f"{path} has format version {manifest['version']}, from a later jaxssm. Upgrade jaxssm to open it."
+            f"{path} has format version {manifest['version']}, from a later jaxssm. Upgrade "
+            "jaxssm to open it."
         )
     cure = {
         "checkpoint": "Run the call that made it again to get its result.",

@@ -114,7 +114,8 @@ class EventPath:
             hazards = np.broadcast_to(reaction.hazard({**values, **self.states}), self._waits.shape)
         if not np.all((hazards >= 0) & (hazards < np.inf)):
             raise ModelError(
-                f"The hazard of {reaction.label!r} is negative or NaN on this path. Check its parameters."
+                f"The hazard of {reaction.label!r} is negative or NaN on this path. Check its "
+                "parameters."
             )
         return hazards
 

@@ -117,5 +117,5 @@ def digest_functions(bound: Bound, rows: Row) -> str:
     return digest.hexdigest()
 
 
-def _descendants(base: type) -> list[type]:
+def _descendants(base: Any) -> list[Any]:
     return [kind for child in base.__subclasses__() for kind in (child, *_descendants(child))]

@@ -46,7 +46,7 @@ class Kernel:
             return self._traced(settings, shared, batch, runs, min(layout.block, runs))
         mesh = Mesh(np.array(layout.devices), (_AXIS,)) if layout.devices else None
         compiled, size = self._compiled(mesh), layout.block * max(1, len(layout.devices))
-        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+        x64, device = jax.enable_x64.value, jax.default_device.value
         if mesh:
             shared = _placed(shared, NamedSharding(mesh, PartitionSpec()))
 
