@@ -105,8 +105,8 @@ def _condition(when: Any, label: str, clock: Clock) -> Expression:
             "if",
         }:
             raise ModelError(
-                f"The condition of {label} must be a comparison, such as 't >= {when}' or 'I > "
-                "100'."
+                f"The condition of {label} must be a comparison, such as 't >= {when}' or "
+                "'I > 100'."
             ) from None
         return condition
     time = float(clock.read(np.array([time]), dated, "The events' times")[0])

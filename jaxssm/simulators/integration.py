@@ -1,4 +1,4 @@
-"""Solving the rate equations from one break to the next. Only this file imports Diffrax.
+"""Solving the rate equations from one break to the next. Importing this loads Diffrax.
 
 The solver's own time runs from 0 to 1 over the stretch, so that gradients reach its ends too.
 """
@@ -18,6 +18,7 @@ from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, as_float, float_type, total
 from jaxssm.simulators import continuous
 from jaxssm.simulators.protocol import Scope, Trouble, Window
+from jaxssm.simulators.rosenbrock import Rodas
 
 # In each of these parts of a step, a hazard must stay this close to the step's chord.
 _PARTS = 8
@@ -36,9 +37,10 @@ class _Stretch(NamedTuple):
 
     def at(self, share: Array) -> dict[str, Array]:
         """Just inside the ends, where a hazard may have switched already."""
-        margin = lax.stop_gradient(jnp.minimum(2 * self.resolution, self.length / 2))
-        inside = jnp.clip(share * self.length, margin, self.length - margin)
-        return self.window.at(self.begin + inside)
+        margin, elapsed = jnp.minimum(2 * self.resolution, self.length / 2), share * self.length
+        inside = lax.stop_gradient(jnp.clip(elapsed, margin, self.length - margin))
+        # The last term is zero, but carries the derivatives.
+        return self.window.at(self.begin + inside + (elapsed - lax.stop_gradient(elapsed)))
 
     @property
     def resolution(self) -> Array:
@@ -158,10 +160,10 @@ class _Controller(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> "_Controller":
         return self
 
-    def init(self, terms: Any, t0: Array, t1: Array, *_: Any) -> tuple[Array, Array]:  # type: ignore[override]
+    def init(self, terms: Any, t0: Array, t1: Array, *_: Any) -> tuple[Array, Array]:
         return t1, jnp.zeros((), np.int32)
 
-    def adapt_step_size(  # type: ignore[override]
+    def adapt_step_size(
         self,
         first: Array,
         last: Array,
@@ -196,7 +198,7 @@ def integrate(
         y0 = jnp.stack([scope[name] for name in problem.network.changes])
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(problem.slope),
-            _solver(problem),
+            Rodas() if problem.stiff else diffrax.Tsit5(),
             t0=as_float(0),
             t1=as_float(1),
             dt0=None,
@@ -216,12 +218,6 @@ def integrate(
 
     amounts, status, steps = jax.vmap(solve)(scope, begin, end)
     return dict(zip(problem.network.changes, amounts.T, strict=True)), status, steps
-
-
-def _solver(problem: Problem) -> diffrax.AbstractSolver:
-    if problem.stiff:
-        return diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=1e-3, atol=1e-6))
-    return diffrax.Tsit5()
 
 
 def _spans(edges: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxssm.reactions.network import Network
-from jaxssm.runtime.arrays import Array, float_type, total
+from jaxssm.runtime.arrays import Array, as_float, float_type, total
 from jaxssm.runtime.random import Stream
 from jaxssm.simulators import continuous
 from jaxssm.simulators.protocol import Scope, Trouble
@@ -73,6 +73,6 @@ def _affordable(network: Network, scope: Scope, wanted: list[Array]) -> list[Arr
                 jnp.where((part > 0) & (demand > scope[name]), scope[name] / demand, 1)
             )
     return [
-        want * functools.reduce(jnp.minimum, shares, 1.0)
+        want * functools.reduce(jnp.minimum, shares, as_float(1))
         for want, shares in zip(wanted, limits, strict=True)
     ]

@@ -95,7 +95,13 @@ class FixedStep(Simulator):
             )
             now = stop - (left - 1) * size
             state, trouble = settle(
-                network, before.state | changed, params, window, now, self.discrete
+                network,
+                before.state | changed,
+                params,
+                window,
+                now,
+                self.discrete,
+                differentiable=False,
             )
             status = jnp.where(active, jnp.where(status == 0, trouble, status), before.status)
             state = choose(active & (status == 0), state, before.state)

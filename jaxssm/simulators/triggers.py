@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxssm.reactions.counting import amount
-from jaxssm.reactions.events import passed
-from jaxssm.reactions.expressions import TIME, Expression, evaluate
+from jaxssm.reactions.events import NetworkEvent, passed
+from jaxssm.reactions.expressions import TIME, Expression, evaluate, names
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array
 from jaxssm.simulators.protocol import Scope, Trouble, Window
@@ -36,21 +36,30 @@ def next_stop(network: Network, scope: Scope, window: Window, elapsed: Array) ->
 
 
 def settle(
-    network: Network, state: Scope, params: Scope, window: Window, elapsed: Array, discrete: bool
+    network: Network,
+    state: Scope,
+    params: Scope,
+    window: Window,
+    elapsed: Array,
+    discrete: bool,
+    differentiable: bool = True,
 ) -> tuple[dict[str, Array], Array]:
     """Fire what is due in the order listed, and what that sets off. Gives the state and status."""
     status = jnp.zeros(jnp.shape(state[network.species[0]]), np.int32)
     if not network.events:
         return dict(state), status
 
+    def condition(event: NetworkEvent, state: Scope) -> Array:
+        scope = {**params, **state, **window.at(elapsed)}
+        for i, time in enumerate(event.trigger.times):
+            scope[passed(i)] = elapsed >= _on_clock(time, scope, window)
+        return jnp.broadcast_to(evaluate(event.trigger.condition, scope) != 0, status.shape)
+
     def fire_all(_: int, loop: tuple[dict[str, Array], Array, Array]) -> tuple[dict, Array, Array]:
         state, status = dict(loop[0]), loop[1]
         firing = []
         for index, event in enumerate(network.events):
-            scope = {**params, **state, **window.at(elapsed)}
-            for i, time in enumerate(event.trigger.times):
-                scope[passed(i)] = elapsed >= _on_clock(time, scope, window)
-            holds = jnp.broadcast_to(evaluate(event.trigger.condition, scope) != 0, status.shape)
+            scope, holds = {**params, **state, **window.at(elapsed)}, condition(event, state)
             firing.append(holds & (state[_held(index)] == 0) & (status == 0))
             state[_held(index)] = holds.astype(np.int32)
             for name, expression in event.assignments:
@@ -61,10 +70,14 @@ def settle(
                     valid = jnp.isfinite(value)
                 state[name] = jnp.where(firing[-1] & valid, value, state[name])
                 status = jnp.where(firing[-1] & ~valid, Trouble.EVENT.code(index), status)
+            # A condition that this event turns false may be turned true again by the next.
+            for i, other in enumerate(network.events):
+                if set(names(other.when)) & set(dict(event.assignments)):
+                    state[_held(i)] = jnp.where(condition(other, state), state[_held(i)], 0)
         return state, status, Trouble.EVENT.first(firing)
 
     loop = (dict(state), status, status + 1)
-    if not discrete:
+    if differentiable and not discrete:
         # A fixed number of rounds can be differentiated.
         state, status, unsettled = lax.fori_loop(0, len(network.events) + 2, fire_all, loop)
     else:
