@@ -283,9 +283,11 @@ def test_a_leap_leaves_what_a_reaction_gives_back_and_lands_in_whole_steps():
 
 
 def test_noise_at_an_empty_product_does_not_pump_the_reaction():
-    """Reflecting the noise at B = 0 would add up to half a molecule."""
-    found = run("Langevin", [500], a0=10**4, kb=4e-6)
-    assert_mean(found["B"], 1e4 * -np.expm1(-2e-3))
+    """B is drained in every step, so reflecting the noise there would multiply the flux."""
+    moved = 10**4 - run("Langevin", [500], a0=10**4, kb=4e-6, flow=50)["A"].astype(float)
+    # The running maximum of such a diffusion leads it by under half a molecule, at any time.
+    lead, error = moved.mean() - 1e4 * -np.expm1(-2e-3), 4.5 * moved.std() / np.sqrt(PATHS)
+    assert -error < lead < 0.5 + error
 
 
 # ODE
