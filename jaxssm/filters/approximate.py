@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, resample
 from jaxssm.models.protocol import Process
-from jaxssm.models.rows import Cell
+from jaxssm.models.rows import Cell, Row
 from jaxssm.runtime.arrays import Array, as_float
 from jaxssm.runtime.errors import ModelError, number_between, one_of, positive_number, suggest
 
@@ -90,7 +90,7 @@ class ABC(Filter):
     def is_noisy(self, process: Process) -> bool:
         return True
 
-    def check(self, process: Process) -> None:
+    def check(self, process: Process, rows: Row) -> None:
         if isinstance(self.width, tuple):
             given = dict(self.width)
             for column in given.keys() - set(process.columns):

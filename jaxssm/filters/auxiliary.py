@@ -11,6 +11,7 @@ from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, resample, weigh
 from jaxssm.filters.resampling import SCHEMES
 from jaxssm.models.bridge import Bridge
 from jaxssm.models.protocol import Process
+from jaxssm.models.rows import Row
 from jaxssm.runtime.arrays import Array, Tree
 from jaxssm.runtime.errors import ModelError, number_between, one_of
 
@@ -53,8 +54,8 @@ class Auxiliary(Filter):
         bridge = process.bridge()
         return 2 + len(bridge.targets) / 2 if isinstance(bridge, Bridge) else 1.0
 
-    def check(self, process: Process) -> None:
-        super().check(process)
+    def check(self, process: Process, rows: Row) -> None:
+        super().check(process, rows)
         if callable(self.proposal):
             if not process.takes_proposal:
                 raise ModelError(

@@ -64,7 +64,7 @@ class Estimator:
             raise ModelError(
                 f"filter must be None or a filter such as Bootstrap(1000), not {self.filter!r}."
             )
-        self.filter.check(self.process)
+        self.filter.check(self.process, self.rows)
         what = f"A filter of {self.filter.particles:,} particles"
         check_fits(
             _WORKING_COPIES * self.cloud_bytes, what, "Use fewer.", device_memory(self.devices)
@@ -109,7 +109,7 @@ class Estimator:
             return self.resume(seed, params, self.blank(runs), 0, stop)
         batch = seed.keys(runs), params
         return Estimate.of(
-            loop.estimate(self.settings, (self._padded, np.int32(stop)), batch, self.layout)
+            loop.estimate.run(self.settings, (self._padded, np.int32(stop)), batch, self.layout)
         ), []
 
     def resume(
@@ -117,7 +117,7 @@ class Estimator:
     ) -> tuple[Estimate, list[Array]]:
         shared = self._padded, np.int32(first), np.int32(stop)
         batch = seed.keys(len(clouds[0])), params, clouds
-        tally, clouds = loop.resume(self.settings, shared, batch, self.layout)
+        tally, clouds = loop.resume.run(self.settings, shared, batch, self.layout)
         return Estimate.of(tally), clouds
 
     @functools.cached_property

@@ -14,6 +14,7 @@ from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, Summary
 from jaxssm.filters.resampling import unchanged
 from jaxssm.models.linear_gaussian import LinearProcess, draw_gaussian, is_covariance
 from jaxssm.models.protocol import Process
+from jaxssm.models.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, take
 from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.gaussian import masked_cholesky, masked_log_density
@@ -37,7 +38,7 @@ class Kalman(Filter):
     def is_noisy(self, process: Process) -> bool:
         return False
 
-    def check(self, process: Process) -> None:
+    def check(self, process: Process, rows: Row) -> None:
         if not process.linear_gaussian:
             raise ModelError("Kalman() needs a LinearGaussianModel. Use Bootstrap(particles).")
 

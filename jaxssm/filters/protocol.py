@@ -20,6 +20,7 @@ from jaxssm.filters.resampling import (
     unchanged,
     uniforms_for,
 )
+from jaxssm.models.observations import Exact
 from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, as_float, take
@@ -115,7 +116,7 @@ class Filter(abc.ABC):
         """The work of one event, where the model's own simulator takes 1."""
         return 1.0
 
-    def check(self, process: Process) -> None:
+    def check(self, process: Process, rows: Row) -> None:
         """Raise `ModelError`, and name a filter that works, if this one cannot."""
         if columns := process.without_density():
             raise ModelError(
@@ -123,6 +124,9 @@ class Filter(abc.ABC):
                 "or is an exact value of a continuous state. Use filter=ABC(particles), or observe "
                 "it through a distribution such as Normal."
             )
+        for entry in process.observations:
+            if isinstance(entry, Exact):
+                entry.check_matchable(rows.cells[entry.columns[0]])
 
     def start(self, stage: Stage) -> Step:
         moved = stage.process.start(stage.stream, stage.params, stage.row)

@@ -9,9 +9,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, running_sum
 from jaxssm.runtime.random import Stream
+
+# Up to this many particles, rounding picks a dead one only a few times in a million draws, so any
+# live one can stand in. With more it must be a neighbour, which takes longer to find.
+_FEW = 2**13
 
 
 def uniforms_for(scheme: str, stream: Stream) -> Array:
@@ -101,7 +106,11 @@ def _fill(ends: Array) -> Array:
 
 
 def _only_live(parents: Array, weights: Array) -> Array:
-    """Rounding picks a dead particle about once in 1e7 draws. A live one takes its place."""
-    parents = jnp.minimum(parents, weights.shape[1] - 1)
-    last_live = jnp.where(weights > 0, as_float(unchanged(weights)), 0).max(axis=1, keepdims=True)
-    return jnp.where(gather(weights, parents) > 0, parents, last_live.astype(np.int32))
+    """Where rounding has picked a dead particle, a live one takes its place."""
+    parents, live = jnp.minimum(parents, weights.shape[1] - 1), weights > 0
+    places = as_float(unchanged(weights))
+    if weights.shape[1] > _FEW:
+        first = jnp.where(live, places, places[:, -1:]).min(axis=1, keepdims=True)
+        return gather(lax.cummax(jnp.where(live, places, first), axis=1), parents).astype(np.int32)
+    last = jnp.where(live, places, 0).max(axis=1, keepdims=True).astype(np.int32)
+    return jnp.where(gather(weights, parents) > 0, parents, last)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxssm.data.table import Data
-from jaxssm.inference.metropolis import Proposal
+from jaxssm.inference.metropolis import Proposal, times
 from jaxssm.inference.online import FEW_PARTICLES, Online, Swarm
 from jaxssm.inference.problem import Problem
 from jaxssm.models.model import Model
@@ -34,7 +34,7 @@ class LiuWest(Online):
     def after_resampling(self, seed: Seed, memory: np.ndarray) -> np.ndarray:
         mean, factor, _ = Proposal.fit(memory, 0, np.zeros(memory.shape[1]))
         kept = math.sqrt(1 - self.bandwidth**2) if self.shrink else 1.0
-        noise = seed.generator().standard_normal(memory.shape) @ factor.T
+        noise = times(factor, seed.generator().standard_normal(memory.shape))
         return mean + kept * (memory - mean) + self.bandwidth * noise
 
     def finish(self, swarm: Swarm) -> tuple[float, list[str], str | None]:

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from jaxssm.filters.estimator import Estimate, Estimator
 from jaxssm.inference.problem import Problem
@@ -13,6 +12,8 @@ from jaxssm.runtime.random import Seed
 
 # Tails heavier than the posterior's keep an independent proposal from sticking in them.
 _DEGREES_OF_FREEDOM = 8
+# A fall in the log prior that a likelihood hardly ever makes up for.
+_STEEP_FALL = 20.0
 
 
 class Walkers(NamedTuple):
@@ -39,14 +40,15 @@ class Proposal(NamedTuple):
     def fit(
         cls, position: np.ndarray, independent_share: float, least_variance: np.ndarray
     ) -> "Proposal":
-        covariance = np.atleast_2d(np.cov(position, rowvar=False))
+        offsets = position - position.mean(axis=0)
+        covariance = np.einsum("ni,nj->ij", offsets, offsets) / (len(position) - 1)
         ridge = least_variance + 1e-9 * np.diag(covariance) + 1e-24
         return cls(
             position.mean(0), np.linalg.cholesky(covariance + np.diag(ridge)), independent_share
         )
 
     def squared_length(self, offsets: np.ndarray) -> np.ndarray:
-        return np.sum(solve_triangular(self.factor, offsets.T, lower=True) ** 2, axis=0)
+        return np.sum(times(np.linalg.inv(self.factor), offsets) ** 2, axis=1)
 
     def log_density(self, position: np.ndarray) -> np.ndarray:
         power = (_DEGREES_OF_FREEDOM + len(self.mean)) / 2
@@ -61,14 +63,21 @@ class Info(NamedTuple):
     estimate: Estimate
 
 
+def times(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Without BLAS, whose threads would spin on the cores that the filters need."""
+    return np.einsum("ij,nj->ni", matrix, rows)
+
+
 def evaluate(
     problem: Problem,
     estimator: Estimator,
     seed: Seed,
     position: np.ndarray,
+    prior: tuple[dict[str, np.ndarray], np.ndarray],
     stop: int | None = None,
 ) -> tuple[Walkers, Estimate]:
-    values, log_prior = problem.priors.evaluate(position)
+    """`prior` is what `Priors.evaluate` gives for these positions."""
+    values, log_prior = prior
     found, clouds = estimator.run(
         seed, problem.bound.params(values, len(position)), len(position), stop
     )
@@ -87,22 +96,28 @@ def step(
     """Leaves invariant the posterior given the rows before `stop`, the last raised to `power`."""
     generator, (count, size) = seed.child("proposal").generator(), walkers.position.shape
     independent = generator.random((count,)) < proposal.independent_share
-    noise = generator.standard_normal((count, size)) @ proposal.factor.T
+    noise = times(proposal.factor, generator.standard_normal((count, size)))
     tails = np.sqrt(_DEGREES_OF_FREEDOM / generator.chisquare(_DEGREES_OF_FREEDOM, (count, 1)))
     # A range of step sizes suits a curved posterior too, and needs no tuning.
     stride = 2.4 / math.sqrt(size) * 4.0 ** -(generator.random((count, 1)) ** 2)
     position = np.where(
         independent[:, None], proposal.mean + tails * noise, walkers.position + stride * noise
     )
-    # What the priors rule out is rejected without being simulated.
-    possible = np.isfinite(problem.priors.evaluate(position)[1])
-    position = choose(possible, position, walkers.position)
+    # Delayed acceptance: the steep part of the prior ratio is tested first, so that absurd rates
+    # are rejected without being simulated. It is odd in the move, which keeps the step exact.
+    prior = problem.priors.evaluate(position)
+    change = prior[1] - walkers.log_prior
+    steep = change - np.clip(change, -_STEEP_FALL, _STEEP_FALL)
+    possible = steep > -generator.standard_exponential(count)
+    if not possible.all():
+        position = choose(possible, position, walkers.position)
+        prior = problem.priors.evaluate(position)
 
-    proposed, found = evaluate(problem, estimator, seed, position, stop)
+    proposed, found = evaluate(problem, estimator, seed, position, prior, stop)
     balance = np.where(
         independent, proposal.log_density(walkers.position) - proposal.log_density(position), 0
     )
-    hurdle = walkers.log_target(power) - generator.standard_exponential(count)
+    hurdle = walkers.log_target(power) + steep - generator.standard_exponential(count)
     accepted = possible & (proposed.log_target(power) + balance > hurdle)
     jump = np.where(accepted, proposal.squared_length(position - walkers.position), 0)
     return choose(accepted, proposed, walkers), Info(accepted, independent, jump, found)

@@ -75,7 +75,10 @@ class Pmmh:
             position = points[
                 seed.generator().choice(len(points), self.chains, self.chains > len(points))
             ]
-            new, found = metropolis.evaluate(self.problem, self.estimator(choice), seed, position)
+            prior = self.problem.priors.evaluate(position)
+            new, found = metropolis.evaluate(
+                self.problem, self.estimator(choice), seed, position, prior
+            )
             troubles = troubles.including(found)
             walkers = (
                 new if walkers is None else choose(np.isfinite(walkers.log_target(1)), walkers, new)

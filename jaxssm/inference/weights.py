@@ -48,8 +48,11 @@ def describe(values: Mapping[str, np.ndarray], log_weights: np.ndarray) -> dict[
     live = weights > 0
     for name, column in flattened(values, 1).items():
         column = column[live]
-        mean = weights[live] @ column
-        row[f"{name} mean"], row[f"{name} sd"] = mean, np.sqrt(weights[live] @ (column - mean) ** 2)
+        mean = np.sum(weights[live] * column)
+        row[f"{name} mean"], row[f"{name} sd"] = (
+            mean,
+            np.sqrt(np.sum(weights[live] * (column - mean) ** 2)),
+        )
         quantiles = np.quantile(column, _LEVELS, weights=weights[live], method="inverted_cdf")
         row |= {f"{name} {percent(level)}": q for level, q in zip(_LEVELS, quantiles, strict=True)}
     return row

@@ -100,9 +100,12 @@ class Exact(Observation):
     def fault(self) -> str:
         return f"{show(self.expression)} is NaN"
 
-    def check(self, columns: Mapping[str, np.ndarray]) -> None:
-        values = columns[self.columns[0]]
-        text = show(self.expression)
+    def check_matchable(self, cell: Cell) -> None:
+        """Apart from `check`, since ABC needs no match."""
+        values, text = (
+            np.where(cell.present, cell.whole + cell.rest.astype(float), np.nan),
+            show(self.expression),
+        )
         if self.is_count:
             self.refuse(
                 values,

@@ -41,16 +41,20 @@ class Kernel:
 
     def __call__(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
         """The outputs as NumPy arrays, or as tracers inside a user's own transformation."""
-        runs = len(jax.tree.leaves(batch)[0])
         if is_traced((shared, batch)):
-            return self._traced(settings, shared, batch, runs, min(layout.block, runs))
+            return self._traced(settings, shared, batch, layout.block)
+        return self.run(settings, shared, batch, layout)
+
+    def run(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
+        """For callers that know that nothing is traced."""
+        runs = len(jax.tree.leaves(batch)[0])
         mesh = Mesh(np.array(layout.devices), (_AXIS,)) if layout.devices else None
         compiled, size = self._compiled(mesh), layout.block * max(1, len(layout.devices))
         x64, device = jax.enable_x64.value, jax.default_device.value
         if mesh:
             shared = _placed(shared, NamedSharding(mesh, PartitionSpec()))
 
-        def run(start: int) -> Tree:
+        def run_block(start: int) -> Tree:
             part = jax.tree.map(lambda leaf: _padded(leaf[start : start + size], size), batch)
             # These settings belong to the thread that made them.
             with jax.enable_x64(x64), jax.default_device(device):
@@ -60,7 +64,7 @@ class Kernel:
 
         # The caller only waits, so Ctrl-C reaches it at once and cancels the blocks still queued.
         pool = _pool(os.getpid(), layout.threads)
-        futures = [pool.submit(run, start) for start in range(0, runs, size)]
+        futures = [pool.submit(run_block, start) for start in range(0, runs, size)]
         try:
             parts = [future.result() for future in futures]
         finally:
@@ -94,8 +98,9 @@ class Kernel:
             self._outermost[mesh] = jax.jit(function, static_argnums=0, **options)
         return self._outermost[mesh]
 
-    def _traced(self, settings: Any, shared: Tree, batch: Tree, runs: int, block: int) -> Tree:
-        if block == runs:
+    def _traced(self, settings: Any, shared: Tree, batch: Tree, block: int) -> Tree:
+        runs = len(jax.tree.leaves(batch)[0])
+        if block >= runs:
             return self._nested(settings, shared, batch)
         index = np.minimum(np.arange(-(-runs // block) * block), runs - 1).reshape(-1, block)
         blocks = jax.tree.map(lambda leaf: leaf[index], batch)

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxssm.runtime.arrays import Array, Tree, running_sum
 
-_NARROWING = 4
+_NARROWING = 3
 _NARROWEST = 96
 _MOST_WIDTHS = 3
 # Every width compiles a few kernels per array, which a large network cannot afford.
