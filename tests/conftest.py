@@ -3,6 +3,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxssm.runtime import lanes
+
+pytest.register_assert_rewrite("checks")
 settings.register_profile(
     "repeatable",
     derandomize=True,
@@ -11,6 +14,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("repeatable")
+
+
+@pytest.fixture(autouse=True)
+def quick_compiling(request, monkeypatch):
+    """Narrower loops double the time to compile, and test_lanes shows that they change nothing."""
+    as_shipped = request.path.stem in ("test_lanes", "test_reference", "test_engine", "test_dsmts")
+    if not as_shipped:
+        monkeypatch.setattr(lanes, "_NARROWEST", 2**31)
 
 
 @pytest.fixture(scope="session")

@@ -1,0 +1,58 @@
+"""Statistical assertions. Each allows 4.5 standard errors, which chance passes once in 150,000."""
+
+import contextlib
+import logging
+
+import jax
+import numpy as np
+
+SIGMAS = 4.5
+
+
+def assert_unbiased(estimates, exact, precision=0.05, exact_error=0.0):
+    """Log estimates, whose mean on the natural scale must be exp(exact).
+
+    `precision` caps the standard error, so that noise cannot pass for agreement.
+    """
+    ratios = np.exp(np.asarray(estimates, float) - exact)
+    error = ratios.std(ddof=1) / np.sqrt(ratios.size)
+    assert error < precision
+    assert abs(ratios.mean() - 1) <= SIGMAS * np.hypot(error, exact_error)
+
+
+def assert_mean(samples, expected):
+    """Independent samples along the first axis."""
+    samples = np.asarray(samples, float)
+    error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    gap = np.abs(samples.mean(axis=0) - expected)
+    assert np.all(gap <= SIGMAS * error + 1e-6 * np.abs(expected)), (gap, error)
+
+
+def assert_moments(draws, ess, mean, sd, least_ess=100):
+    """A posterior's mean and sd, with the errors that its own ESS claims."""
+    draws = np.ravel(draws)
+    assert ess >= least_ess
+    assert abs(draws.mean() - mean) <= SIGMAS * sd / np.sqrt(ess)
+    squares = (draws - mean) ** 2
+    assert abs(squares.mean() - sd**2) <= SIGMAS * squares.std() / np.sqrt(ess)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever JAX compiles something."""
+    seen = []
+
+    class Listener(logging.Handler):
+        def emit(self, record):
+            if record.getMessage().startswith("Compiling"):
+                seen.append(record.getMessage())
+
+    logger, listener = logging.getLogger("jax"), Listener()
+    logger.addHandler(listener)
+    # The context manager would not reach the threads that run the blocks.
+    jax.config.update("jax_log_compiles", True)
+    try:
+        yield seen
+    finally:
+        jax.config.update("jax_log_compiles", False)
+        logger.removeHandler(listener)

@@ -1,0 +1,145 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from checks import assert_mean, assert_unbiased
+from numpyro.infer.util import log_density
+from scipy import stats
+
+import jaxssm as ssm
+
+NAN = np.nan
+NILE = {"q": 1469.1, "r": 15099.0}
+LEVEL = ssm.LinearGaussianModel(
+    initial_mean=0,
+    initial_covariance=1e7,
+    transition_matrix=1,
+    transition_covariance=lambda params, dt: params["q"] * dt,
+    observation_matrix=1,
+    observation_covariance=lambda params: params["r"],
+    columns="volume",
+    states="level",
+    t0=1871,
+)
+SEEN, NOISE = np.array([[1.0, 0], [1, 2]]), np.array([[1.0, 0.3], [0.3, 2]])
+TREND = ssm.LinearGaussianModel(
+    initial_mean=[1, 0.5],
+    initial_covariance=[1, 0.2],
+    transition_matrix=lambda params, dt: jnp.array([[1, dt], [0, 1]]),
+    transition_offset=lambda params, dt: jnp.array([0, -0.1 * dt]),
+    transition_covariance=lambda params, dt: jnp.array([0, params["q"] * dt]),
+    observation_matrix=SEEN,
+    observation_offset=[0, 3],
+    observation_covariance=NOISE,
+    columns=["a", "b"],
+)
+DATA = ssm.Data(
+    [0, 1, 1, 2.5, 3, 5], {"a": [0.4, NAN, 2, 2.2, NAN, 4], "b": [5, 6, 5.5, NAN, NAN, 7]}
+)
+
+
+def joint(q):
+    """The log-likelihood and the smoothed moments, from the one Gaussian of all states and data."""
+    size = 2 * len(DATA)
+    loadings, means = [np.zeros((2, size + 2))], [np.array([1, 0.5])]
+    loadings[0][:, :2] = np.diag(np.sqrt([1, 0.2]))
+    for row, dt in enumerate(np.diff(DATA.times, prepend=0)):
+        move = np.array([[1, dt], [0, 1]])
+        means.append(move @ means[-1] + [0, -0.1 * dt])
+        loadings.append(move @ loadings[-1])
+        loadings[-1][1, 2 + row] = np.sqrt(q * dt)
+    mean, loading = np.concatenate(means[1:]), np.concatenate(loadings[1:])
+    y = np.column_stack([DATA["a"], DATA["b"] - 3]).ravel()
+    kept = ~np.isnan(y)
+    seen, covariance = np.kron(np.eye(len(DATA)), SEEN)[kept], loading @ loading.T
+    total = seen @ covariance @ seen.T + np.kron(np.eye(len(DATA)), NOISE)[kept][:, kept]
+    gain = covariance @ seen.T @ np.linalg.inv(total)
+    smoothed = mean + gain @ (y[kept] - seen @ mean), np.diag(covariance - gain @ seen @ covariance)
+    return stats.multivariate_normal(seen @ mean, total).logpdf(y[kept]), *(
+        s.reshape(-1, 2) for s in smoothed
+    )
+
+
+def test_exact_with_missing_cells_replicates_and_a_row_at_t0():
+    for seed in (0, 1):
+        assert ssm.loglik(seed, TREND, DATA, {"q": 0.3}) == pytest.approx(joint(0.3)[0], abs=1e-4)
+    with jax.enable_x64(True):
+        assert ssm.loglik(0, TREND, DATA, {"q": 0.3}) == pytest.approx(joint(0.3)[0], abs=1e-10)
+
+
+def test_the_bootstrap_filter_takes_the_same_model():
+    assert_unbiased(
+        ssm.loglik(0, TREND, DATA, {"q": 0.3}, filter=ssm.Bootstrap(64), repeats=500), joint(0.3)[0]
+    )
+
+
+def test_filtered_and_smoothed_states_are_exact():
+    found, (_, means, variances) = (
+        ssm.run_filter(0, TREND, DATA, {"q": 0.3}, paths=4000),
+        joint(0.3),
+    )
+    np.testing.assert_allclose(found.mean["x"][-1], means[-1], rtol=1e-4)
+    np.testing.assert_allclose(
+        found.quantiles["x"][2, -1], means[-1] + 1.959964 * variances[-1] ** 0.5, rtol=1e-4
+    )
+    assert_mean(found.paths["x"], means)
+    assert_mean((found.paths["x"] - means) ** 2, variances)
+
+
+def test_jit_vmap_and_grad():
+    values, slopes = jax.jit(
+        jax.vmap(jax.value_and_grad(lambda q: ssm.loglik(0, TREND, DATA, {"q": q})))
+    )(jnp.array([0.3, 1.0, -1.0]))
+    np.testing.assert_allclose(values[:2], [joint(0.3)[0], joint(1.0)[0]], atol=1e-4)
+    assert slopes[0] == pytest.approx((joint(0.3001)[0] - joint(0.2999)[0]) / 2e-4, rel=1e-3)
+    assert np.isnan(values[2])
+
+
+def test_it_is_a_factor_in_a_users_numpyro_model():
+    def model():
+        q = numpyro.sample("q", dist.Exponential(1.0))
+        numpyro.factor("data", ssm.loglik(0, TREND, DATA, {"q": q}, filter=ssm.Kalman()))
+
+    value, slope = jax.jit(jax.value_and_grad(lambda q: log_density(model, (), {}, {"q": q})[0]))(
+        0.3
+    )
+    assert value == pytest.approx(joint(0.3)[0] - 0.3, abs=1e-4)
+    assert slope == pytest.approx((joint(0.3001)[0] - joint(0.2999)[0]) / 2e-4 - 1, rel=1e-3)
+
+
+def test_mistakes():
+    with pytest.raises(ssm.ModelError, match="transition_covariance is not symmetric and positive"):
+        ssm.loglik(0, TREND, DATA, {"q": -1})
+    with pytest.raises(ssm.ModelError, match=r"observation_matrix must have shape \(2, 2\)"):
+        ssm.loglik(0, TREND.replace(observation_matrix=np.ones((3, 2))), DATA, {"q": 1})
+    with pytest.raises(ssm.DataError, match="transition is the same for all"):
+        ssm.loglik(
+            0,
+            LEVEL.replace(transition_covariance=1),
+            ssm.Data([1872, 1875], {"volume": [1, 2]}),
+            {"r": 1},
+        )
+
+
+def test_nile(reference):
+    data = ssm.read_csv(reference / "nile.csv")
+    assert ssm.loglik(0, LEVEL, data, NILE, filter=ssm.Kalman()) == pytest.approx(
+        -641.5856, abs=1e-3
+    )
+    by_hand = ssm.StateSpaceModel(
+        lambda key, params: 1e7**0.5 * jax.random.normal(key),
+        lambda key, x, params, t, dt: x + jnp.sqrt(params["q"] * dt) * jax.random.normal(key),
+        {"volume": lambda x, params, t: dist.Normal(x, jnp.sqrt(params["r"]))},
+        t0=1871,
+    )
+    assert_unbiased(
+        ssm.loglik(0, by_hand, data, NILE, filter=ssm.Bootstrap(1000), repeats=200), -641.5856
+    )
+
+
+def test_mle_finds_the_nile_optimum(reference):
+    fit = ssm.mle(0, LEVEL, ssm.read_csv(reference / "nile.csv"), {"q": 100.0, "r": 1000.0})
+    assert fit.params == pytest.approx(NILE, rel=2e-3)
+    assert (fit.loglik, fit.standard_error) == (pytest.approx(-641.5856, abs=1e-3), 0)
