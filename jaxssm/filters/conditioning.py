@@ -1,7 +1,8 @@
 """Hazards conditioned on the next row of data (Golightly and Kypraios 2017).
 
 The observed columns at the end of the window are taken to be Gaussian, with the mean and the
-covariance that the current hazards would give if they held until then.
+covariance that the current hazards would give if they held until then. Where they are
+bound to change, the variance is widened to match, and so the steering fades.
 """
 
 import itertools
@@ -10,19 +11,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxssm.models.bridge import Bridge
 from jaxssm.models.observations import Exact
 from jaxssm.models.rows import Row
 from jaxssm.reactions.expressions import ZERO, Number, evaluate
-from jaxssm.runtime.arrays import Array, total
+from jaxssm.runtime.arrays import Array, as_float, total
 from jaxssm.simulators.protocol import Scope
 
 # A hazard cut to zero would drop possible paths, and so bias the estimate.
 FLOOR = 0.2
 # Keeps the hazards finite as the window closes.
 _LEAST_SHARE_LEFT = 1e-3
+# How many times the forecast's leading error is counted as noise.
+_CAUTION = 4.0
 # With this variance a Gaussian's peak is 1, as is the probability of a count that is certain.
 _LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
 
@@ -59,7 +63,7 @@ class Conditioning:
 
     def linear(self, scope: Scope, hazards: list[Array], left: Array) -> list[Array]:
         scope, left = self._at_the_row(scope, left)
-        pull = self._forecast(scope, hazards, left).solve()
+        pull = self._forecast(scope, hazards, left, self._doubts(scope, hazards, left)).solve()
         slopes = self._slopes(scope)
         factors = [
             1 + total(column[j] * z for column, z in zip(slopes, pull, strict=True) if j in column)
@@ -70,12 +74,13 @@ class Conditioning:
     def ratio(self, scope: Scope, hazards: list[Array], left: Array) -> list[Array]:
         scope, left = self._at_the_row(scope, left)
         network, slopes, gaps = self.bridge.network, self._slopes(scope), self._gaps(scope)
-        here = self._forecast(scope, hazards, left, as_density=True).log_density()
+        doubts = self._doubts(scope, hazards, left)
+        here = self._forecast(scope, hazards, left, doubts, as_density=True).log_density()
         factors = []
         for j, hazard in enumerate(hazards):
             after = {**scope, **{n: scope[n] + c[j] for n, c in network.changes.items() if c[j]}}
             there = self._forecast(
-                after, network.hazards(after), left, as_density=True
+                after, network.hazards(after), left, doubts, as_density=True
             ).log_density()
             # A Gaussian's tails are too light: unchecked, it asks for far too many firings.
             needed = total(jnp.abs(g / c[j]) for c, g in zip(slopes, gaps, strict=True) if j in c)
@@ -86,7 +91,8 @@ class Conditioning:
         """The Gaussian's density of the row, from the start of its window."""
         hazards = self.bridge.network.hazards(scope)
         scope, left = self._at_the_row(scope, self.row.window.duration)
-        return self._forecast(scope, hazards, left, as_density=True).log_density()
+        doubts = self._doubts(scope, hazards, left)
+        return self._forecast(scope, hazards, left, doubts, as_density=True).log_density()
 
     def _at_the_row(self, scope: Scope, left: Array) -> tuple[Scope, Array]:
         window = self.row.window
@@ -101,8 +107,30 @@ class Conditioning:
     def _gaps(self, scope: Scope) -> list[Array]:
         return [target.gap(scope, self.row.cells[target.column]) for target in self.bridge.targets]
 
+    def _doubts(self, scope: Scope, hazards: list[Array], left: Array) -> list[Array]:
+        """Per column, the squared error of a forecast that ignores how the hazards are drifting.
+
+        Without it a long window is steered the wrong way for hundreds of events.
+        """
+        network = self.bridge.network
+        counts = {name: as_float(scope[name]) for name in network.species}
+        drift = {
+            name: total(c * h for c, h in zip(network.changes[name], hazards, strict=True) if c)
+            for name in counts
+        }
+        drift = {n: jnp.broadcast_to(as_float(d), counts[n].shape) for n, d in drift.items()}
+        _, trends = jax.jvp(lambda x: network.hazards({**scope, **x}), (counts,), (drift,))
+        bends = (total(a * trends[j] for j, a in column.items()) for column in self._slopes(scope))
+        doubts = ((_CAUTION / 2 * bend * left * left) ** 2 for bend in bends)
+        return [jnp.where(doubt < jnp.inf, doubt, 0) for doubt in doubts]
+
     def _forecast(
-        self, scope: Scope, hazards: list[Array], left: Array, as_density: bool = False
+        self,
+        scope: Scope,
+        hazards: list[Array],
+        left: Array,
+        doubts: list[Array],
+        as_density: bool = False,
     ) -> _Forecast:
         slopes, gaps = self._slopes(scope), self._gaps(scope)
         found = _Forecast([], [], [])
@@ -115,7 +143,7 @@ class Conditioning:
             ]
             # Counting noise is judged halfway between the forecast and the data.
             middle = jnp.maximum(cell.value - residual / 2, 0.5)
-            variance = pivot = covariances[i] + target.variance(scope, middle)
+            variance = pivot = covariances[i] + target.variance(scope, middle) + doubts[i]
             lower: list[Array] = []
             for k in range(i):
                 for m in range(k):
