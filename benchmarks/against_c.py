@@ -16,7 +16,7 @@ from benchmarks.timing import race
 def lotka_volterra() -> ssm.studies.Study:
     """From the fixed start that the C filter has."""
     study = ssm.studies.lotka_volterra()
-    model = study.model.replace(initial={"prey": 50, "predator": 100})
+    model = study.model.replace(initial={"prey": 50, "predator": 100}, simulator=ssm.Gillespie())
     data = ssm.simulate(0, model, study.params, study.data.times).data()
     return ssm.studies.Study(model, data, study.priors, study.params)
 

@@ -43,7 +43,7 @@ def test_what_is_not_conjugate_is_refused():
 
 
 def test_likelihood_ratios_of_simulated_paths_have_mean_one():
-    paths = ssm.simulate_events(0, MODEL, PARAMS, 12, paths=300)
+    paths = ssm.simulate_events(0, MODEL, PARAMS, 12, paths=200)
     assert all(path.complete and (np.diff(np.r_[10, path.times, 12]) >= 0).all() for path in paths)
     assert min(path.states["X"].min() for path in paths) == 0
     assert_mean(

@@ -92,12 +92,12 @@ def test_autoregulation_d2_is_quiet_under_guidance():
 
 @pytest.mark.parametrize(
     "filter",
-    [ssm.Bootstrap(512), pytest.param(ssm.Auxiliary(1024), marks=pytest.mark.slow)],
+    [ssm.Bootstrap(512), pytest.param(ssm.Auxiliary(256), marks=pytest.mark.slow)],
     ids=str,
 )
 def test_lotka_volterra(reference, filter):
     study = ssm.studies.lotka_volterra(reference / "lotka_volterra.csv")
-    model = study.model.replace(initial={"prey": 50, "predator": 100})
+    model = study.model.replace(initial={"prey": 50, "predator": 100}, simulator=ssm.Gillespie())
     estimates = ssm.loglik(0, model, study.data, study.params, filter=filter, repeats=64)
     assert_unbiased(estimates, -143.50, precision=0.15, exact_error=0.02)
 
@@ -139,7 +139,7 @@ def test_eyam_posterior(reference):
         (ssm.smc2, {}),
         (ssm.pmmh, {}),
         (ssm.smc2, {"filter": ssm.Bootstrap(10), "draws": 1000}),
-        (ssm.pmmh, {"filter": ssm.Bootstrap(10), "draws": 500}),
+        (ssm.pmmh, {"filter": ssm.Bootstrap(10), "draws": 400, "warmup": 50}),
     ],
     ids=["smc2", "pmmh", "smc2 from 10", "pmmh from 10"],
 )

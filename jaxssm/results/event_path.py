@@ -110,8 +110,12 @@ class EventPath:
         return {**self.model.params, **given}
 
     def _hazards(self, reaction: Reaction, values: Mapping[str, Any]) -> np.ndarray:
+        # Padded to a power of two, since JAX compiles for every new length.
+        length = len(self._waits)
+        places = np.minimum(np.arange(2 ** length.bit_length()), length - 1)
         with on_host():
-            hazards = np.broadcast_to(reaction.hazard({**values, **self.states}), self._waits.shape)
+            hazards = reaction.hazard({**values, **take(self.states, places)})
+        hazards = np.broadcast_to(hazards, places.shape)[:length]
         if not np.all((hazards >= 0) & (hazards < np.inf)):
             raise ModelError(
                 f"The hazard of {reaction.label!r} is negative or NaN on this path. Check its "

@@ -13,6 +13,7 @@ from jaxssm.models.reaction_model import ReactionModel
 from jaxssm.results.simulation import simulate
 from jaxssm.runtime.arrays import Array, as_float
 from jaxssm.runtime.errors import one_of
+from jaxssm.simulators.gillespie import Gillespie
 from jaxssm.studies.study import Source, Study, bundled, users_data
 
 _SEED = 1925
@@ -80,6 +81,8 @@ def lotka_volterra(
         """,
         initial={"prey": "Poisson(50)", "predator": "Poisson(100)"},
         observe={name: f"{_NOISES[noise]}({name}, 10)" for name in columns},
+        # Several times what real paths need. Much of the prior explodes, and costs this much.
+        simulator=Gillespie(max_events=10_000),
     )
     params = {"c1": 1.0, "c2": 0.005, "c3": 0.6}
     table = users_data(data, *columns) or simulate(_SEED, model, params, np.arange(0, 31, 2)).data()
@@ -99,7 +102,10 @@ def autoregulation(data: Source = None, *, variant: str = "d1") -> Study:
     known, initial = {"c5": 0.1, "c6": 0.9}, {"RNA": 8, "P": 8, "P2": 8, "DNA": 5}
     if variant in _NOISES:
         observe = {"protein": f"{_NOISES[variant]}(P + 2 * P2, 2)"}
-        model = ReactionModel(_AUTOREGULATION, initial=initial, observe=observe)
+        simulator = Gillespie(max_events=2000)
+        model = ReactionModel(
+            _AUTOREGULATION, initial=initial, observe=observe, simulator=simulator
+        )
         table = users_data(data, "protein") or simulate(_SEED, model, params, np.arange(237)).data()
         return Study(model, table, _log_uniform(params) | known, params)
     observe = {
