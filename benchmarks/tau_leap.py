@@ -1,13 +1,4 @@
-"""`TauLeap` against a step written by hand, and the time to compile a large network.
-
-Run `python benchmarks/tau_leap.py`. Times are CPU seconds on one core.
-"""
-
-import os
-
-if __name__ == "__main__" and hasattr(os, "sched_setaffinity"):
-    # JAX sizes its thread pools as it starts.
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+"""`TauLeap` against a step written by hand, and the time to compile a large network."""
 
 import time
 from collections.abc import Callable
@@ -18,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxssm as ssm
+from benchmarks.timing import race, same_mean
 
 PEOPLE, INFECTED = 1_000_000, 100
 RATES = {"beta": 0.5, "sigma": 0.25, "gamma": 0.2}
 PATHS, DAYS, STEPS_PER_DAY = 1024, 150, 10
-REPEATS = 3
 
 SEIR = ssm.ReactionModel(
     f"""
@@ -82,34 +73,10 @@ def large_network(simulator: Any) -> tuple[ssm.ReactionModel, dict[str, float]]:
     return model, {f"k{j}": 0.01 for j in range(100)}
 
 
-def timed(call: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.process_time()
-    result = call()
-    return time.process_time() - start, result
-
-
-def speed() -> list[dict]:
-    calls = {"TauLeap": with_jaxssm, "jax.random.poisson by hand": by_hand}
-    first = {name: timed(call) for name, call in calls.items()}
-    ours, theirs = (removed[:, 9::10].astype(float) for _, removed in first.values())
-    error = np.sqrt((ours.var(axis=0) + theirs.var(axis=0)) / PATHS)
-    gap = float((np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) / error).max())
-    if gap > 4.5:
-        raise AssertionError(f"The two means differ by {gap:.1f} standard errors.")
-    # In turns, so that a busy spell on the machine hits both.
-    rounds = [[timed(call)[0] for call in calls.values()] for _ in range(REPEATS)]
-    best = dict(zip(calls, np.min(rounds, axis=0).tolist(), strict=True))
-    figures = []
-    for name, seconds in best.items():
-        each = 1e9 * seconds / (PATHS * DAYS * STEPS_PER_DAY)
-        figures.append(_figure(f"SEIR step of one path, {name}", each, "ns"))
-        figures.append(_figure(f"SEIR compiling, {name}", first[name][0] - seconds, "s"))
-    fast, slow = best.values()
-    return [
-        *figures,
-        _figure("SEIR largest gap between the means", gap, "standard errors"),
-        _figure("SEIR speed-up", slow / fast, "times", "at least 5"),
-    ]
+def timed(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
 
 
 def compiling() -> list[dict]:
@@ -123,30 +90,20 @@ def compiling() -> list[dict]:
         "TauLeap, loglik": lambda: ssm.loglik(0, leaping, data, rates, filter=bootstrap),
     }
     return [
-        _figure(
-            f"Compiling 50 species and 100 reactions, {name}",
-            timed(call)[0] - timed(call)[0],
-            "s",
-            "under 30",
-        )
+        {
+            "benchmark": f"seconds to compile 50 species and 100 reactions, {name} (at most)",
+            "value": timed(call) - timed(call),
+            "target": 30,
+        }
         for name, call in calls.items()
     ]
 
 
-def _figure(name: str, value: float, unit: str, target: str | None = None) -> dict:
-    return {"name": name, "value": value, "unit": unit, "target": target}
-
-
 def run() -> list[dict]:
-    """The figures. The caller must have pinned the process to one core before importing JAX."""
-    return speed() + compiling()
+    def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
+        return same_mean(ours[:, 9::10], theirs[:, 9::10])
 
-
-def main() -> None:
-    for figure in run():
-        target = f" (target: {figure['target']})" if figure["target"] else ""
-        print(f"{figure['name']:<62}{figure['value']:8.1f} {figure['unit']}{target}")
-
-
-if __name__ == "__main__":
-    main()
+    return [
+        race("TauLeap against jax.random.poisson", with_jaxssm, by_hand, 5, agree),
+        *compiling(),
+    ]

@@ -144,6 +144,12 @@ def test_a_long_sum_keeps_its_digits():
     )
 
 
+def test_a_filter_does_not_replay_the_path_simulated_with_its_seed():
+    params = {"mu": 0.1, "start": 1000}
+    data = ssm.simulate(0, DEATH, params, np.arange(1, 21)).data()
+    assert ssm.loglik(0, DEATH, data, params, filter=ssm.Bootstrap(1)) == -np.inf
+
+
 def test_keys_and_seeds_agree():
     def run(key):
         return ssm.simulate(key, DEATH, {"mu": 1.0, "start": 3}, [1, 2, 3], paths=PATHS).states["X"]

@@ -218,11 +218,9 @@ def test_adaptive_widths_match_values_worked_by_hand(kernel, reach):
 
 def test_the_adaptive_width_is_the_exact_order_statistic():
     model = ssm.StateSpaceModel(lambda key, params: jax.random.uniform(key), still, {"y": "x"})
-    values = np.sort(ssm.simulate(4, model, {}, [0]).states["x"].ravel())
-    found = ssm.run_filter(
-        4, model, ssm.Data([0], {"y": [0.0]}), filter=ssm.ABC(1, "uniform", mass=0.5)
-    )
-    assert found.widths["y"][0] == pytest.approx(2 * values[0])
+    single = ssm.ABC(1, "uniform", mass=0.5)
+    found = ssm.run_filter(4, model, ssm.Data([0], {"y": [0.0]}), filter=single)
+    assert found.widths["y"][0] == pytest.approx(2 * found.mean["x"][0])
     filter = ssm.ABC(10, "uniform", fraction=0.7, mass=1 - 1e-6)
     assert ssm.run_filter(4, model, ssm.Data([0], {"y": [0.0]}), filter=filter).ess[
         0

@@ -109,6 +109,37 @@ def test_it_is_a_factor_in_a_users_numpyro_model():
     assert slope == pytest.approx((joint(0.3001)[0] - joint(0.2999)[0]) / 2e-4 - 1, rel=1e-3)
 
 
+def test_a_model_that_ignores_dt_is_forecast_step_by_step():
+    model = LEVEL.replace(
+        transition_matrix=lambda params, dt: params["phi"],
+        transition_covariance=1e-4,
+        observation_covariance=1e-8,
+        t0=1,
+    )
+    data = ssm.Data([1, 2, 3], {"volume": [15.625, 12.5, 10]})
+    posterior = ssm.Posterior("nuts", {"phi": np.array([[0.8]])}, {}, model=model, data=data)
+    assert_mean(posterior.predict(0, [2, 4, 13]).states["level"], [12.5, 8, 10 * 0.8**10])
+    with pytest.raises(ssm.DataError, match=r"ignores dt.*not at t = 2.5"):
+        posterior.predict(0, [2.5])
+    with pytest.raises(ssm.DataError, match="transition is the same for all"):
+        ssm.loglik(0, model, ssm.Data([1, 2, 4], {"volume": [1, 1, 1]}), {"phi": 0.8})
+
+
+def test_smoothed_paths_spare_a_state_of_a_much_smaller_scale():
+    model = LEVEL.replace(
+        initial_covariance=[1e4, 1e-4],
+        transition_covariance=[1e4, 1e-8],
+        observation_matrix=[1, 0],
+        observation_covariance=1,
+        states=["large", "small"],
+        t0=0,
+    )
+    small = ssm.run_filter(0, model, ssm.Data([1, 2], {"volume": [0, 0]}), paths=1000).paths[
+        "small"
+    ]
+    assert_mean(np.diff(small) ** 2, 1e-8)
+
+
 def test_mistakes():
     with pytest.raises(ssm.ModelError, match="transition_covariance is not symmetric and positive"):
         ssm.loglik(0, TREND, DATA, {"q": -1})

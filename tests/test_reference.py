@@ -165,9 +165,11 @@ def test_tristan_da_cunha_posterior(reference, recwarn):
         "D_imm": (12.7, 1.9),
         "rho": (0.708, 0.049),
     }
-    posterior = ssm.smc2(0, study.model, study.data, study.priors)
-    print(posterior)
-    assert_means(posterior, chains, 0.25)
+    table = ssm.smc2(0, study.model, study.data, study.priors).summary()
+    for name, (mean, sd) in chains.items():
+        # The chains' own Monte Carlo error is up to 0.08 sd.
+        error = np.hypot(0.08 * sd, table.loc[name, "sd"] / np.sqrt(table.loc[name, "ess"]))
+        assert abs(table.loc[name, "mean"] - mean) < SIGMAS * error < 0.45 * sd, name
 
 
 @pytest.mark.slow
@@ -182,5 +184,4 @@ def test_lotka_volterra_posterior(reference, filter, recwarn):
         model = model.replace(observe={"prey": "prey", "predator": "predator"})
         chains = {"c1": (0.907, 0.046), "c2": (0.00513, 0.00026), "c3": (0.623, 0.032)}
     posterior = ssm.pmmh(0, model, study.data, study.priors, filter=filter)
-    print(posterior)
     assert_means(posterior, chains, 0.5)

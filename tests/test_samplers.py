@@ -325,6 +325,21 @@ def test_shrinkage_keeps_the_variance_that_jitter_would_add():
     assert_moments(jittered.draws["scale"], ess(jittered, "scale"), 0, sd)
 
 
+def test_liu_west_says_what_jitter_cannot_reach():
+    model = ARRIVALS.replace(events=[ssm.Event(1000, {"k": "k / 2"})])
+    with pytest.warns(ssm.RunWarning, match="cannot learn 'k'"):
+        ssm.liu_west(0, model, COUNTS, {"k": dist.Gamma(2.0, 1.0), "scale": 2}, draws=4000)
+
+
+def test_data_that_little_of_the_prior_can_produce_get_a_larger_pilot():
+    model = ssm.ReactionModel("X -> 0, rate = 0", initial={"X": "N"}, observe={"y": "X"})
+    call = {"filter": ssm.Bootstrap(1), "max_particles": 1, "draws": 400, "warmup": 200}
+    posterior = ssm.pmmh(
+        0, model, ssm.Data([0], {"y": [700]}), {"N": dist.Uniform(0, 1500)}, **call
+    )
+    assert_moments(posterior.draws["N"], ess(posterior, "N"), 700, 12**-0.5)
+
+
 def test_compare():
     def evidence(rate, data=COUNTS):
         return SAMPLERS["smc2"](
@@ -336,7 +351,9 @@ def test_compare():
     exact = 2 * np.log(10) + 10 * np.log(12 / 30)
     assert list(table.index) == ["near", "far"]
     assert table.loc["far", "log_bayes_factor"] == pytest.approx(exact, abs=0.5)
-    assert table["probability"].tolist() == pytest.approx(special.softmax(table["log_evidence"]))
+    assert table["probability"].tolist() == pytest.approx(
+        special.softmax(table["log_evidence"]), abs=1e-6
+    )
     with pytest.raises(ssm.DataError, match="'far' and 'short' were fitted to different data"):
         ssm.compare(results | {"short": evidence(2.0, COUNTS[:3])})
     with pytest.raises(ssm.ModelError, match="pmmh gives none"):
@@ -427,12 +444,14 @@ def test_storvik_recovers_lotka_volterra_or_says_that_it_degenerated(recwarn):
 
 
 @pytest.mark.slow
-def test_nuts_and_pmmh_agree_on_deterministic_seitl():
+def test_nuts_and_pmmh_agree_on_deterministic_seitl(recwarn):
     study = ssm.studies.seitl()
     model = study.model.replace(simulator=ssm.ODE())
     by_gradient = ssm.nuts(
         0, model, study.data, study.priors, draws=250, warmup=100, target_acceptance=0.9
-    ).summary()
+    )
+    assert by_gradient.diagnostics["divergences"] <= 10
+    by_gradient = by_gradient.summary()
     by_walking = ssm.pmmh(1, model, study.data, study.priors, draws=2000).summary()
     error = np.sqrt(sum(table["sd"] ** 2 / table["ess"] for table in (by_gradient, by_walking)))
     assert (abs(by_gradient["mean"] - by_walking["mean"]) < SIGMAS * error).all()

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -50,10 +51,9 @@ def expected():
 
 
 def assert_same(found, expected):
-    np.testing.assert_array_equal(found["paths"], expected["paths"])
+    chex.assert_trees_all_equal(found["paths"], expected["paths"])
     # Sums may differ in their last bits.
-    for name in ("loglik", "smc2", "pmmh"):
-        np.testing.assert_allclose(found[name], expected[name], rtol=1e-4, err_msg=name)
+    chex.assert_trees_all_close(dict(found), expected, rtol=1e-4)
 
 
 def start(script, *arguments, devices):
@@ -110,6 +110,16 @@ def test_two_hosts_give_the_right_posterior(expected, tmp_path):
     np.testing.assert_array_equal(first["draws"], second["draws"])
     np.testing.assert_allclose(first["draws"], expected["smc2"], rtol=1e-4)
     assert_moments(first["draws"], first["ess"], MEAN, SD)
+
+
+def test_the_accelerators_branches_give_the_same_numbers(expected, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    # Another budget, or the code compiled for the CPU would be used again.
+    model = MODEL.replace(simulator=ssm.Gillespie(999))
+    found = ssm.loglik(0, model, DATA, {"k": 2}, filter=FILTER, repeats=101)
+    chex.assert_trees_all_close(found, expected["loglik"], rtol=1e-4)
+    with pytest.warns(ssm.RunWarning, match="more than 999 events"):
+        assert ssm.simulate(0, model, {"k": 1e9}, [1]).states["X"].item() == 999
 
 
 def assert_suits_a_gpu(kernel, settings, shared, batch, monkeypatch):

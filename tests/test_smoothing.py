@@ -111,7 +111,6 @@ def test_forecast_intervals_cover_futures_drawn_from_the_prior():
             priors,
             filter=ssm.Bootstrap(64),
             draws=400,
-            max_particles=64,
         )
         low, high = np.quantile(
             posterior.predict(seed, [15], paths=400).observations["y"], [0.05, 0.95]

@@ -77,6 +77,18 @@ def test_update_after_loading_asks_for_the_same_priors(tmp_path):
     assert_same(ssm.load(path, model=MODEL, priors=PRIORS).update(1, DATA), half.update(1, DATA))
 
 
+def test_longer_covariates_let_a_result_go_further():
+    fit, late = unbroken("smc2"), ["2024-02-10"]
+    with pytest.raises(ssm.DataError, match="with_covariates"):
+        fit.predict(0, late, paths=4)
+    times = ["2024-01-01", "2024-02-01", "2024-03-01"]
+    longer = fit.with_covariates(ssm.Data(times, {"season": [1, 2, 2]}))
+    assert longer.predict(0, late, paths=4).complete.all()
+    assert len(longer.update(0, DATA).history) == len(DATA)
+    with pytest.raises(ssm.DataError, match="must begin with"):
+        fit.with_covariates(ssm.Data(times, {"season": [1, 3, 2]}))
+
+
 def with_function(sd):
     return ssm.StateSpaceModel(
         lambda key, params: params["k"],

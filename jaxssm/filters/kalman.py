@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 
 from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, Summary
 from jaxssm.filters.resampling import unchanged
-from jaxssm.models.linear_gaussian import LinearProcess, draw_gaussian, is_covariance
+from jaxssm.models.linear_gaussian import LinearProcess, draw_gaussian, is_covariance, standardised
 from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, take
@@ -99,11 +99,9 @@ class Kalman(Filter):
             def back(later: Array, earlier: tuple[Array, _Belief, Array]) -> tuple[Array, Array]:
                 key, (mean, covariance), duration = earlier
                 matrix, offset, noise = system.move(params, duration)
-                gain = (
-                    covariance
-                    @ matrix.T
-                    @ jnp.linalg.pinv(matrix @ covariance @ matrix.T + noise, hermitian=True)
-                )
+                sd, correlation = standardised(matrix @ covariance @ matrix.T + noise)
+                inverse = jnp.linalg.pinv(correlation, hermitian=True) / jnp.outer(sd, sd)
+                gain = covariance @ matrix.T @ inverse
                 kept = jnp.eye(len(mean)) - gain @ matrix
                 centre = mean + gain @ (later - matrix @ mean - offset)
                 state = draw_gaussian(

@@ -35,6 +35,11 @@ class Info(NamedTuple):
     events: Array
 
 
+def filter_seed(key: Any) -> Seed:
+    """Apart from `simulate`'s, or one particle would replay the path that made the data."""
+    return Seed.of(key).child("filter")
+
+
 def loglik(
     key: Any,
     model: Model,
@@ -56,7 +61,7 @@ def loglik(
     With a `filter` given, or an exact likelihood, it works under `jit` and `vmap`. There it can
     neither warn nor raise, so a fault in the model gives NaN.
     """
-    seed = Seed.of(key)
+    seed = filter_seed(key)
     copies = 1 if repeats is None else whole_number("repeats", repeats)
     values = read_values({} if params is None else params, "params")
     varying = {name: value for name, value in values.items() if batched and value.ndim}
@@ -156,7 +161,7 @@ def recommend_particles(
     cheapest exact one, for a variance of about `variance`. The table covers half and twice its
     size, and any sizes in `particles`.
     """
-    seed, bound = Seed.of(key), Bound.of(model, params, {}, "params")
+    seed, bound = filter_seed(key), Bound.of(model, params, {}, "params")
     target, repeats = positive_number("variance", variance), whole_number("repeats", repeats, 2)
     sizes = {whole_number("particles", size) for size in particles}
     filters = tuning.candidates(bound.process) if filter is None else (filter,)

@@ -28,7 +28,7 @@ def smoothed_paths(
         batch = seed.child("attempt", attempt).keys(runs)[chosen], take(params, chosen)
         return loop.smooth(estimator.settings, estimator.rows, batch, layout)
 
-    found = jax.tree.map(np.array, run(0, np.arange(runs)))
+    found = run(0, np.arange(runs))
     for attempt in range(1, _ATTEMPTS):
         dead = np.flatnonzero((found[0].dead_row >= 0) & ~is_fault(found[0].trouble))
         if not dead.size:

@@ -43,7 +43,7 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
     table = {
         "log_evidence": evidence,
         "log_bayes_factor": evidence - evidence.max(),
-        "probability": normalised(evidence),
+        "probability": normalised(evidence).round(6),
     }
     return pd.DataFrame(table, pd.Index(posteriors, name="model")).sort_values(
         "log_evidence", ascending=False

@@ -50,11 +50,12 @@ class If2:
         lanes, troubles, dead_row = starts * particles, state.troubles, -1
         free, clouds = state.swarms.reshape(lanes, size), self.estimator.blank(lanes)
         log_weights, logliks = np.zeros((starts, particles)), np.zeros(starts)
+        # What is built into the state at t0 would not feel a later change.
+        frozen, shapes = self.bound.process.read_at_start, self.bounds.shapes
+        at_start = np.repeat([n in frozen for n in shapes], [math.prod(s) for s in shapes.values()])
         for row in range(rows):
-            # Parameters of the starting state are felt at the first row alone, so it gets half.
-            free = free + sd * math.sqrt(0.5 * (row == 0) + 0.5 / rows) * generator.standard_normal(
-                free.shape
-            )
+            share = np.where(at_start, row == 0, 1 / rows)
+            free = free + sd * np.sqrt(share) * generator.standard_normal(free.shape)
             params = self.bound.params(self.bounds.values(free), lanes)
             found, clouds = self.estimator.resume(
                 seed.child("row", row), params, clouds, row, row + 1

@@ -13,7 +13,7 @@ from jaxssm.inference.online import FEW_PARTICLES, Online, Swarm
 from jaxssm.inference.problem import Problem
 from jaxssm.models.model import Model
 from jaxssm.results.posterior import UPDATERS, Posterior
-from jaxssm.runtime.errors import number_between, one_of, whole_number
+from jaxssm.runtime.errors import number_between, one_of, quoted, whole_number
 from jaxssm.runtime.random import Seed
 
 
@@ -44,6 +44,12 @@ class LiuWest(Online):
             swarm.history["lineages"][-1],
             1 / np.sum(1 / np.append(sizes[:-1][sizes[:-1] < self.draws / 2], sizes[-1])),
         )
+        frozen = self.problem.process.read_at_start.intersection(self.problem.priors.names)
+        if frozen and (sizes[:-1] < self.draws / 2).any():
+            warnings.append(
+                f"liu_west cannot learn {quoted(sorted(frozen))} properly: jitter does not reach "
+                "what the start uses or an event sets. Use smc2."
+            )
         if sizes.min() < min(FEW_PARTICLES, self.draws / 10):
             warnings.append(
                 f"The particles have degenerated: the ESS fell to {sizes.min():.1f} at row "

@@ -120,7 +120,11 @@ def step(
     hurdle = walkers.log_target(power) + steep - generator.standard_exponential(count)
     accepted = possible & (proposed.log_target(power) + balance > hurdle)
     jump = np.where(accepted, proposal.squared_length(position - walkers.position), 0)
-    return choose(accepted, proposed, walkers), Info(accepted, independent, jump, found)
+    # The clouds are large, so the new ones are overwritten instead of merged into a third set.
+    for new, old in zip(proposed.clouds, walkers.clouds, strict=True):
+        np.copyto(new, old, where=~accepted.reshape(-1, *[1] * (new.ndim - 1)))
+    kept = choose(accepted, proposed._replace(clouds=[]), walkers._replace(clouds=[]))
+    return kept._replace(clouds=proposed.clouds), Info(accepted, independent, jump, found)
 
 
 def better_share(independent: np.ndarray, jump: np.ndarray) -> float:

@@ -28,6 +28,7 @@ from jaxssm.runtime.random import Seed
 
 _START_SD = 0.5
 _REPEATS = 64
+_NUDGE = 0.02
 
 
 def mle(
@@ -103,13 +104,14 @@ def mle(
             ).filter
         )
 
-    def judged(label: str, chosen: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The log of the mean estimate at each chosen end, and its standard error."""
+    def judged(label: str, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log of the mean estimate at each position, and its standard error."""
+        nonlocal troubles
         repeats = 1 if exact else _REPEATS
-        runs = len(chosen) * repeats
-        found, _ = judge.run(
-            seed.child(label), bound.params(take(ends, np.repeat(chosen, repeats)), runs), runs
-        )
+        runs = len(free) * repeats
+        params = bound.params(space.values(np.repeat(free, repeats, axis=0)), runs)
+        found, _ = judge.run(seed.child(label), params, runs)
+        troubles = troubles.including(found)
         logs = found.loglik.reshape(-1, repeats)
         if not np.isfinite(logs).any():
             raise impossible(
@@ -119,13 +121,21 @@ def mle(
         ratios = np.exp(logs - np.where(np.isfinite(means), means, 0)[:, None])
         return means, ratios.std(axis=1, ddof=int(repeats > 1)) / math.sqrt(repeats)
 
-    scores, errors = judged("ranking", range(starts))
+    scores, errors = judged("ranking", trace[-1][0])
     best = int(scores.argmax())
     # The winner's own score is flattered by having won, so it is estimated again.
-    (loglik,), (error,) = judged("result", [best])
+    (loglik,), (error,) = judged("result", trace[-1][0][[best]])
+    nudges = _NUDGE * np.concatenate(
+        [np.zeros((1, space.size)), np.eye(space.size), -np.eye(space.size)]
+    )
     warnings = troubles.warnings(process)
     if unsettled[best]:
         warnings.append("The optimiser was still climbing when it stopped. Raise iterations.")
+    elif exact and judged("nearby", trace[-1][0][best] + nudges)[0].max() > loglik + _NUDGE:
+        warnings.append(
+            "The optimiser stopped short of a maximum. A hazard that jumps as the state changes "
+            "misleads its gradient: make that hazard smooth."
+        )
     elif starts > 1 and np.sort(scores)[-2] < scores[best] - 1 - 4 * error:
         warnings.append(
             "No two starts reached the same maximum, so there may be a higher one. Run mle again "

@@ -1,5 +1,6 @@
 """SMC² (Chopin, Jacob and Papaspiliopoulos 2013): every parameter particle carries a filter."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Mapping
@@ -26,12 +27,12 @@ from jaxssm.results.labels import time_index
 from jaxssm.results.posterior import UPDATERS, Posterior
 from jaxssm.results.records import is_whole, record, restore
 from jaxssm.runtime.arrays import take
-from jaxssm.runtime.errors import ModelError, whole_number
+from jaxssm.runtime.errors import DataError, ModelError, whole_number
 from jaxssm.runtime.layout import check_fits
 from jaxssm.runtime.random import Seed
 
 PILOT_DRAWS = 256
-_MOST_MOVES = 15
+_MOST_MOVES, _PILOT_MOVES = 15, 5
 _MOST_TEMPERINGS = 60
 # Moves go on until no parameter's ranks are more correlated than this with where they began.
 _MEMORY = 0.4
@@ -50,7 +51,7 @@ class Population(NamedTuple):
     independent_share: float
     history: dict[str, np.ndarray]
     troubles: Troubles
-    # The lowest ESS at any point, and how much of their past the latest moves left in the draws.
+    # The lowest ESS at any point, and the most of their past that moves left in the draws.
     lowest_ess: float
     memory: float
 
@@ -65,6 +66,7 @@ class Smc2:
     max_particles: int = tuning.MAX_PARTICLES
     # Whether a noisy filter grows. One whose runs all die grows regardless.
     grows: bool = True
+    most_moves: int = _MOST_MOVES
     _estimators: dict[Choice, Estimator] = field(default_factory=dict, init=False)
 
     def estimator(self, choice: Choice) -> Estimator:
@@ -161,7 +163,7 @@ class Smc2:
             [],
         )
         unchecked, larger = self.grows, None
-        for move in range(_MOST_MOVES):
+        for move in range(self.most_moves):
             proposal = Proposal.fit(walkers.position, share, least_variance)
             key, estimator = seed.child("move", move), self.estimator(state.choice)
             walkers, info = metropolis.step(
@@ -172,11 +174,12 @@ class Smc2:
                 troubles.including(info.estimate),
             )
             rates.append(float(info.accepted.mean()))
-            state = state._replace(walkers=walkers, memory=_memory(began, walkers.position))
+            state, memory = state._replace(walkers=walkers), _memory(began, walkers.position)
             if unchecked and rates[-1] < _LOW_ACCEPTANCE:
                 unchecked, larger = False, self._quieter(state, seed.child("noise"), power)
-            if larger or state.memory < _MEMORY:
+            if larger or memory < _MEMORY:
                 break
+        state = state._replace(memory=max(state.memory, memory))
         return (
             state._replace(
                 log_weights=np.zeros(self.draws), independent_share=share, troubles=troubles
@@ -227,17 +230,20 @@ class Smc2:
     def result(self, state: Population) -> Posterior:
         walkers, data, warnings = self.sample(state), self.problem.data, []
         ess = distinct_size(walkers.position)
-        advice = "Raise draws or max_particles, and check that the model can fit the data."
+        advice = (
+            f"The hardest row was row {state.history['ess'].argmin() + 1}. If it is an outlier, "
+            "observe through a heavy-tailed law such as StudentT. Otherwise raise draws or "
+            "max_particles."
+        )
         if state.lowest_ess < min(_FEW_SURVIVORS, self.draws / 10):
             warnings.append(
-                f"The cloud of parameters collapsed to an ESS of {state.lowest_ess:.1f} at row "
-                f"{state.history['ess'].argmin() + 1}, so the evidence is unreliable and the draws "
-                f"may miss part of the posterior. {advice}"
+                f"The cloud of parameters collapsed to an ESS of {state.lowest_ess:.1f}, so the "
+                f"evidence is unreliable and the draws may miss part of the posterior. {advice}"
             )
         if ess < self.draws / 20 or state.memory > 0.8:
             warnings.append(
-                f"The moves were stuck: the {self.draws:,} draws are worth at most {ess:.0f} "
-                f"independent ones, and their spread may be too small. {advice}"
+                "The moves were stuck, so the evidence is unreliable and the draws may spread "
+                f"too little. They are worth at most {ess:.0f} independent ones. {advice}"
             )
         moved = state.history["moves"] > 0
         return self.problem.posterior(
@@ -277,7 +283,7 @@ def _largest_gain(state: Population, most: float) -> float:
     return (
         most
         if spare(np.log(most)) >= 0
-        else float(np.exp(brentq(spare, -120, np.log(most), xtol=1e-2)))
+        else float(np.exp(brentq(spare, -50 - np.log1p(np.ptp(last)), np.log(most), xtol=1e-2)))
     )
 
 
@@ -291,9 +297,17 @@ def pilot(
     sampler: Smc2, progress: bool | None, checkpoint: Checkpoint | None
 ) -> tuple[Population, Walkers]:
     """A small run, and its draws, which show where the posterior lies."""
-    small = dataclasses.replace(sampler, seed=sampler.seed.child("pilot"), draws=PILOT_DRAWS)
-    state = drive(small, small.init, "pilot", progress, checkpoint)
-    return state, small.sample(state)
+
+    def run(label: str, draws: int) -> tuple[Population, Walkers]:
+        seed = sampler.seed.child(label)
+        small = dataclasses.replace(sampler, seed=seed, draws=draws, most_moves=_PILOT_MOVES)
+        state = drive(small, small.init, label, progress, checkpoint)
+        return state, small.sample(state, PILOT_DRAWS)
+
+    # The data may only seem impossible, where little of the priors' mass can produce them.
+    with contextlib.suppress(DataError):
+        return run("pilot", PILOT_DRAWS)
+    return run("larger pilot", max(sampler.draws, 16 * PILOT_DRAWS))
 
 
 def smc2(
@@ -311,8 +325,9 @@ def smc2(
 ) -> Posterior:
     """The posterior and the evidence, by taking in the data row by row. It needs no tuning.
 
-    With `filter=None` a small pilot run picks the filter and its size. A filter that proves too
-    noisy, a given one too, grows up to `max_particles`.
+    With `filter=None` and over 512 `draws`, a small pilot run picks the filter and its size. A
+    filter that proves too noisy, a given one too, grows up to `max_particles`. Each size compiles
+    anew.
     """
     seed, draws = Seed.of(key), whole_number("draws", draws, 10)
     most, problem = (

@@ -89,6 +89,12 @@ class LinearGaussianModel(Model):
         def everything(key: Array, state: Tree, params: Tree, t: Array) -> Tree:
             return system.start(params), system.move(params, t), system.see(params)
 
+        def moving(key: Array, state: Tree, params: Tree, dt: Array) -> Tree:
+            return [system.value(n, params, dt) for n, _ in self._parts if "transition" in n]
+
+        def starting(key: Array, state: Tree, params: Tree, t: Array) -> Tree:
+            return system.start(params)
+
         label = "A function of the LinearGaussianModel"
         states = len(self.states) if self.states else probe(label, size, (), shapes).output.size
         system = System(self._parts, states, len(self.columns))
@@ -99,6 +105,8 @@ class LinearGaussianModel(Model):
             initial=_Method(system, "initial"),
             transition=_Method(system, "transition"),
             types=(float_type(),),
+            reads_gap=probe(label, moving, (), shapes).reads_time,
+            initial_params=probe(label, starting, (), shapes).params,
             system=system,
             names=self.states,
         )
@@ -107,11 +115,10 @@ class LinearGaussianModel(Model):
     def _windows(self, process: Process, times: np.ndarray) -> Row:
         gaps = np.diff(times, prepend=self._clock.start)
         gaps = gaps[gaps > 0]
-        timed = any(callable(part) for name, part in self._parts if name.startswith("transition"))
-        if not timed and gaps.size and np.ptp(gaps) > 1e-6 * gaps.max():
+        if process.stepwise and gaps.size and np.ptp(gaps) > 1e-6 * gaps.max():
             raise DataError(
                 f"The gaps between t0 and the rows range from {gaps.min():g} to {gaps.max():g}, "
-                "but the transition is the same for all. Write it as a function (params, dt), or "
+                "but the transition is the same for all. Make it depend on dt, or "
                 "add blank rows so that the gaps are equal."
             )
         return super()._windows(process, times)
@@ -208,6 +215,10 @@ class LinearProcess(FunctionProcess):
     names: tuple[str, ...] | None
     linear_gaussian: ClassVar[bool] = True
 
+    @property
+    def state_order(self) -> tuple[str, ...]:
+        return self.names or ()
+
     def visible(self, state: Tree) -> dict[str, Array]:
         return (
             {name: state[..., i] for i, name in enumerate(self.names)}
@@ -228,16 +239,26 @@ class LinearProcess(FunctionProcess):
 def is_covariance(matrix: Array) -> Array:
     """Whether it is symmetric and positive semi-definite, up to rounding."""
     matrix = jax.lax.stop_gradient(matrix)
-    sd = jnp.sqrt(jnp.diag(matrix))
-    sd = jnp.where(sd == 0, 1, sd)
-    correlation = matrix / jnp.outer(sd, sd)
+    sd, correlation = standardised(matrix)
     factor = jnp.linalg.cholesky(correlation + 1e-4 * jnp.eye(len(sd)))
-    return jnp.isfinite(factor).all() & (jnp.abs(correlation - correlation.T) < 1e-3).all()
+    return (
+        (jnp.diag(matrix) >= 0).all()
+        & jnp.isfinite(factor).all()
+        & (jnp.abs(correlation - correlation.T) < 1e-3).all()
+    )
 
 
 def draw_gaussian(key: Array, mean: Array, covariance: Array) -> Array:
     """The covariance may be singular."""
-    variances, axes = jnp.linalg.eigh(covariance)
-    return mean + axes @ (
-        jnp.sqrt(jnp.maximum(variances, 0)) * jax.random.normal(key, mean.shape, mean.dtype)
+    sd, correlation = standardised(covariance)
+    variances, axes = jnp.linalg.eigh(correlation)
+    noise = jax.random.normal(key, mean.shape, mean.dtype)
+    return mean + sd * (axes @ (jnp.sqrt(jnp.maximum(variances, 0)) * noise)) * (
+        jnp.diag(covariance) > 0
     )
+
+
+def standardised(covariance: Array) -> tuple[Array, Array]:
+    """The sds, with 1 for 0, and the correlations. Rounding then spares the small states."""
+    sd = jnp.sqrt(jnp.where(jnp.diag(covariance) > 0, jnp.diag(covariance), 1))
+    return sd, covariance / jnp.outer(sd, sd)

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
-from jaxssm.runtime.arrays import Array, Tree, choose, take
+from jaxssm.runtime.arrays import Array, Tree, choose, ordered, take
 from jaxssm.runtime.blocks import Kernel
 from jaxssm.runtime.random import Stream
 
@@ -21,6 +21,11 @@ class Paths(NamedTuple):
     states: dict[str, Array]
     observations: dict[str, Array]
     status: Array
+
+    def in_order(self, process: Process) -> tuple[dict[str, Array], dict[str, Array]]:
+        return ordered(self.states, process.state_order), ordered(
+            self.observations, process.columns
+        )
 
 
 @Kernel

@@ -82,6 +82,21 @@ class Process(abc.ABC):
     def columns(self) -> tuple[str, ...]:
         return tuple(column for entry in self.observations for column in entry.columns)
 
+    @property
+    def stepwise(self) -> bool:
+        """Whether it takes one step per row, however long the gap."""
+        return False
+
+    @property
+    @abc.abstractmethod
+    def read_at_start(self) -> frozenset[str]:
+        """The parameters that are built into the state at t0."""
+
+    @property
+    def state_order(self) -> tuple[str, ...]:
+        """The states that the user listed in some order."""
+        return ()
+
     def without_density(self) -> list[str]:
         """The columns that only ABC can weigh."""
         return [

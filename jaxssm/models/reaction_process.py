@@ -14,7 +14,7 @@ from jaxssm.models.observations import View
 from jaxssm.models.protocol import Process, scalars
 from jaxssm.models.rows import Row
 from jaxssm.reactions.counting import LARGEST_COUNT
-from jaxssm.reactions.expressions import show
+from jaxssm.reactions.expressions import names, show
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, Tree, as_float, choose, float_type, take
 from jaxssm.runtime.random import Stream
@@ -39,6 +39,16 @@ class ReactionProcess(Process):
     @property
     def continuous(self) -> bool:
         return not self.simulator.discrete
+
+    @property
+    def read_at_start(self) -> frozenset[str]:
+        used = names(*(argument for start in self.initial for argument in start.arguments))
+        changed = (name for event in self.network.events for name, _ in event.assignments)
+        return frozenset(self.parameters) & {*used, *changed}
+
+    @property
+    def state_order(self) -> tuple[str, ...]:
+        return self.network.species
 
     def bridge(self) -> Bridge | str:
         if reason := self.simulator.cannot_steer(self.network):

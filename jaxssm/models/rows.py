@@ -126,7 +126,8 @@ def _curve(clock: Clock, table: Data, name: str, edges: np.ndarray) -> tuple[Arr
         covered = f"from t = {times[0]:g} to {times[-1]:g}" if known.any() else "at no time"
         raise DataError(
             f"The covariate {name!r} is known {covered}, but is needed from t = {edges[0]:g} to "
-            f"{edges[-1]:g}. Extend the table: covariates are never extrapolated."
+            f"{edges[-1]:g}. Covariates are never extrapolated, so extend the table: after a fit, "
+            "by posterior.with_covariates(...)."
         )
     if (np.diff(times) == 0).any():
         raise DataError(

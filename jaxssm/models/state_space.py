@@ -28,7 +28,7 @@ class StateSpaceModel(Model):
     Args:
         initial: `initial(key, params)` returns the state at `t0`, as any pytree of arrays.
         transition: `transition(key, state, params, t, dt)` returns the state at `t + dt`. It is
-            not called where two rows share a time.
+            not called where two rows share a time, and otherwise once per row.
         observe: As for `ReactionModel`. Text may name the state's scalar entries. A state that is
             one bare array is called "x".
         params: Default values of parameters.
@@ -70,6 +70,10 @@ class StateSpaceModel(Model):
         free = dict.fromkeys(name for entry in found for name in entry.free)
         needed = tuple(name for name in free if name != TIME)
         read = frozenset(needed).union(*(p.params for p in probes), *(e.read for e in found))
+
+        def with_gap(key: Array, state: Tree, params: Tree, dt: Array) -> Tree:
+            return self.transition(key, state, params, as_float(0), dt)
+
         process = FunctionProcess(
             observations=tuple(entry.observation for entry in found),
             parameters=tuple(sorted(read)),
@@ -77,6 +81,8 @@ class StateSpaceModel(Model):
             initial=self.initial,
             transition=self.transition,
             types=tuple(leaf.dtype for leaf in jax.tree.leaves(state)),
+            reads_gap=probe("transition", with_gap, state, shapes).reads_time,
+            initial_params=probes[0].params,
         )
         return process, needed, tuple(entries)
 
@@ -134,7 +140,17 @@ class FunctionProcess(Process):
     initial: Callable[..., Any]
     transition: Callable[..., Any]
     types: tuple[Any, ...]
+    reads_gap: bool
+    initial_params: frozenset[str]
     takes_proposal: ClassVar[bool] = True
+
+    @property
+    def stepwise(self) -> bool:
+        return not self.reads_gap
+
+    @property
+    def read_at_start(self) -> frozenset[str]:
+        return self.initial_params
 
     def start(self, stream: Stream, params: Mapping[str, Array], row: Row) -> Moved:
         keys = stream.jax_keys("start")

@@ -10,16 +10,15 @@ import pandas as pd
 from jaxssm.data.table import Data
 from jaxssm.filters import loop
 from jaxssm.filters.estimator import Estimate
-from jaxssm.filters.likelihood import prepare
+from jaxssm.filters.likelihood import filter_seed, prepare
 from jaxssm.filters.protocol import Filter
 from jaxssm.filters.smoothing import smoothed_paths
 from jaxssm.models.binding import Bound, report
 from jaxssm.models.model import Model
 from jaxssm.results import conversions
 from jaxssm.results.labels import Names, as_html, flattened, percent, time_index
-from jaxssm.runtime.arrays import float_type, is_traced, take
+from jaxssm.runtime.arrays import float_type, is_traced, ordered, take
 from jaxssm.runtime.errors import ModelError, number_between, warn, whole_number
-from jaxssm.runtime.random import Seed
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -106,7 +105,7 @@ def run_filter(
     Each of the `paths` smoothed trajectories comes from a further, independent run.
     """
     seed, bound, paths = (
-        Seed.of(key),
+        filter_seed(key),
         Bound.of(model, params, {}, "params"),
         whole_number("paths", paths, 0),
     )
@@ -120,6 +119,7 @@ def run_filter(
     )
     tally, history = loop.describe(estimator.settings, shared, batch, estimator.layout)
     terms, ess, summaries, widths = take(history, 0)
+    summaries = ordered(summaries, bound.process.state_order)
     found, smoothed, trouble, given_up = Estimate.of(tally), {}, tally.trouble, tally.given_up
     if paths and np.isfinite(found.loglik[0]):
         states, runs = smoothed_paths(

@@ -1,5 +1,6 @@
 """`Posterior`: what every sampler returns."""
 
+import dataclasses
 import html
 import os
 from collections.abc import Callable, Mapping
@@ -16,8 +17,9 @@ from jaxssm.models.model import Model
 from jaxssm.results import conversions, prediction
 from jaxssm.results.diagnostics import chain_statistics
 from jaxssm.results.labels import Names, flattened, percent
+from jaxssm.results.records import record, same
 from jaxssm.results.simulation import Simulation
-from jaxssm.runtime.errors import ModelError, number_between, whole_number
+from jaxssm.runtime.errors import DataError, ModelError, number_between, whole_number
 from jaxssm.runtime.random import Seed
 
 # Samplers that can go on to more data enter themselves here, since they live in a higher layer.
@@ -113,6 +115,19 @@ class Posterior:
             )
         self._needs("update", "model"), self._needs("update", "priors")
         return UPDATERS[self.method](self, key, data, progress, devices)
+
+    def with_covariates(self, covariates: Data) -> "Posterior":
+        """A copy whose model has a longer table of covariates, to `predict` or `update` further."""
+        model = self._needs("with_covariates", "model")
+        if (old := getattr(model, "covariates", None)) is None:
+            raise ModelError("The model has no covariates to extend.")
+        model = model.replace(covariates=covariates)
+        if not same(record(covariates[: len(old)]), record(old)):
+            raise DataError(f"The table must begin with the {len(old)} rows that the fit used.")
+        identity = {**self._resume.get("identity", {}), "model": record(model)}
+        return dataclasses.replace(
+            self, model=model, _resume={**self._resume, "identity": identity}
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load` reads, in this release and every later one."""

@@ -45,11 +45,12 @@ def predict(
     filters = tuning.candidates(process, _FEWEST_PARTICLES) if filter is None else (filter,)
     estimator = Estimator(process, rows, filters[0], bound.shapes, 48)
     if filters[0].is_noisy(process) and not filters[0].approximation:
-        if filter is None:
-            points = min(8, paths)
-            filter = tuning.choose(
-                estimator, filters, seed.child("tuning"), params, points, 2 * _VARIANCE
-            ).filter
+        # Blank rows within the data shorten what a guided filter can see, and add to its noise.
+        ends = clock.read(data.times, data.dated, "The times")
+        splits = np.setdiff1d(wanted[(wanted > clock.start) & (wanted < ends[-1])], ends)
+        if filter is None or splits.size:
+            key, points = seed.child("tuning"), min(8, paths)
+            filter = tuning.choose(estimator, filters, key, params, points, 2 * _VARIANCE).filter
         estimator = estimator.using(filter.resized(max(2 * filter.particles, _FEWEST_PARTICLES)))
     states, runs = smoothed_paths(estimator, seed.child("paths"), params, paths)
 
@@ -67,14 +68,18 @@ def predict(
             f"For {np.sum(~complete)} of {paths} draws no particle matched the data, as .complete "
             "shows. Give predict a filter with more particles."
         )
-    return Simulation(times, found.states, found.observations, complete, dated)
+    states, observations = found.in_order(process)
+    return Simulation(times, states, observations, complete, dated)
 
 
 def _merged(bound: Bound, data: Data, wanted: np.ndarray) -> tuple[Row, np.ndarray]:
     """The data's table with blank rows at the other times, and its times."""
     own = bound.rows(data)
     times = bound.model._clock.read(data.times, data.dated, "The times")
-    both = np.concatenate([times, np.setdiff1d(wanted, times)])
+    extra = np.setdiff1d(wanted, times)
+    if bound.process.stepwise:
+        extra = _steps_to(extra, times, bound.model._clock.start)
+    both = np.concatenate([times, extra])
     order = np.argsort(both, kind="stable")
     of_data = np.flatnonzero(order < len(times))
     blank = np.full(len(both) - len(times), np.nan)
@@ -86,6 +91,23 @@ def _merged(bound: Bound, data: Data, wanted: np.ndarray) -> tuple[Row, np.ndarr
         resets[key][np.concatenate([[0], of_data[:-1] + 1])] = reset
     rows = bound.rows_at(both[order], dated=False, checked=True)
     return rows._replace(cells=cells(columns), resets=resets), both[order]
+
+
+def _steps_to(wanted: np.ndarray, times: np.ndarray, start: float) -> np.ndarray:
+    """For a model that takes one step per row: a row at every step up to those wanted."""
+    gaps, later = np.diff(times, prepend=start), wanted[wanted != start]
+    if not later.size:
+        return wanted
+    step = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
+    counts = np.round((later - times[-1]) / step).astype(int)
+    off = (counts < 1) | (np.abs(times[-1] + counts * step - later) > 1e-6 * step)
+    if off.any():
+        raise DataError(
+            "The model's transition ignores dt, so it has a state only at the data's times and "
+            f"then every {step:g}, but not at t = {later[off][0]:g}. Ask for those times."
+        )
+    between = np.setdiff1d(np.arange(1, counts.max()), counts)
+    return np.concatenate([wanted, times[-1] + between * step])
 
 
 def _at_rows(states: Tree, rows: Row, chosen: np.ndarray) -> Tree:

@@ -107,7 +107,9 @@ def digest_functions(bound: Bound, rows: Row) -> str:
     params = {
         n: np.zeros((1, *shape), rows.window.duration.dtype) for n, shape in bound.shapes.items()
     }
-    traced = jax.make_jaxpr(everything)(np.zeros((1, 2), np.uint32), params, take(rows, 0))
+    traced = jax.make_jaxpr(everything)(
+        np.zeros((1, 2), np.uint32), params, take(rows._replace(pieces=None), 0)
+    )
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced)).encode())
     for constant in traced.consts:
         typed = isinstance(constant, jax.Array) and jax.dtypes.issubdtype(

@@ -124,4 +124,5 @@ def simulate(
             "path",
             "ended early, as .complete shows",
         )
-    return Simulation(times, found.states, found.observations, found.status == 0, dated)
+    states, observations = found.in_order(bound.process)
+    return Simulation(times, states, observations, found.status == 0, dated)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -65,6 +65,11 @@ def running_sum(values: Array) -> Array:
 
 def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def ordered(entries: Mapping[str, Array], first: Iterable[str]) -> dict[str, Array]:
+    """In the user's order again, after JAX has sorted the keys."""
+    return {name: entries[name] for name in (*first, *entries)}
 
 
 def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:

@@ -1,5 +1,6 @@
 """Compiling kernels, and running a batch through them in blocks, on every core or device."""
 
+import collections
 import functools
 import os
 from collections.abc import Callable
@@ -64,13 +65,20 @@ class Kernel:
 
         # The caller only waits, so Ctrl-C reaches it at once and cancels the blocks still queued.
         pool = _pool(os.getpid(), layout.threads)
-        futures = [pool.submit(run_block, start) for start in range(0, runs, size)]
+        starts, whole = range(0, runs, size), None
+        futures = collections.deque(pool.submit(run_block, start) for start in starts)
         try:
-            parts = [future.result() for future in futures]
+            for start in starts:
+                # Each part is copied into place and let go, so that memory is not held twice.
+                part = futures.popleft().result()
+                if whole is None:
+                    whole = jax.tree.map(lambda a: np.empty((runs, *a.shape[1:]), a.dtype), part)
+                for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                    into[start : start + size] = leaf[: runs - start]
         finally:
             for future in futures:
                 future.cancel()
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:runs], *parts)
+        return whole
 
     def output_bytes(self, settings: Any, shared: Tree, batch: Tree) -> int:
         """Found without compiling or running anything."""

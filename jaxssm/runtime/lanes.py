@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxssm.runtime.arrays import Array, Tree, running_sum
+from jaxssm.runtime.arrays import Array, Tree, choose, running_sum
 
 _NARROWING = 3
 _NARROWEST = 96
 _MOST_WIDTHS = 3
 # Every width compiles a few kernels per array, which a large network cannot afford.
 _MOST_ARRAYS = 48
+# On an accelerator each test for a loop's end is a round trip to the host, unless the trip count
+# is fixed.
+_ACCELERATOR_BURST = 32
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -34,8 +37,6 @@ def run_lanes(
     own copy of `step`.
     """
     on_cpu = jax.default_backend() == "cpu"
-    # On an accelerator each test for the end costs a round trip to the host.
-    burst_length = 2 if on_cpu else 32
     narrowable = on_cpu and len(jax.tree.leaves((carry, fixed))) <= _MOST_ARRAYS
 
     def run(counter: Array, carry: Tree, fixed: Tree, widths_left: int) -> Tree:
@@ -47,9 +48,18 @@ def run_lanes(
         def crowded(loop: tuple[Array, Tree]) -> Array:
             return (loop[0] < last) & (jnp.sum(running(loop[1]), dtype=jnp.int32) > narrower)
 
+        def long_burst(start: Array, carry: Tree) -> tuple[Array, Tree]:
+            def within(offset: Array, carry: Tree) -> Tree:
+                return choose(offset < last - start, step(start + offset, carry, fixed), carry)
+
+            end = start + jnp.minimum(_ACCELERATOR_BURST, last - start)
+            return end, lax.fori_loop(0, _ACCELERATOR_BURST, within, carry)
+
         def burst(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            if not on_cpu:
+                return long_burst(*loop)
             # Short bursts at first suit intervals with few events, longer ones the rest.
-            length = burst_length + jnp.minimum(loop[0] // 8, 6)
+            length = 2 + jnp.minimum(loop[0] // 8, 6)
             end = loop[0] + jnp.minimum(length, last - loop[0])
             return end, lax.fori_loop(loop[0], end, lambda i, c: step(i, c, fixed), loop[1])
 
