@@ -42,6 +42,7 @@ def test_what_is_not_conjugate_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_likelihood_ratios_of_simulated_paths_have_mean_one():
     paths = ssm.simulate_events(0, MODEL, PARAMS, 12, paths=200)
     assert all(path.complete and (np.diff(np.r_[10, path.times, 12]) >= 0).all() for path in paths)

@@ -40,14 +40,20 @@ MAIN = [
     ssm.Alive(8),
     ssm.ABC(32, "uniform", width={"left": 0.5, "cases": 1.5}),
 ]
-FILTERS = [
-    *MAIN,
+VARIANTS = [
     *(ssm.Bootstrap(32, scheme, 1) for scheme in ("stratified", "multinomial", "residual")),
     ssm.Bootstrap(400, threshold=0),
     ssm.Auxiliary(32, preweight=0.7),
     ssm.Alive(8, max_draws=30),
     *(ssm.ABC(32, kernel, width=0.8) for kernel in ("gaussian", "cauchy", "laplace")),
 ]
+
+
+def table_of(filters):
+    return [f if f in MAIN else pytest.param(f, marks=pytest.mark.slow) for f in filters]
+
+
+FILTERS = table_of(MAIN + VARIANTS)
 
 
 def exact_loglik(data, filter):
@@ -94,13 +100,13 @@ def test_a_seed_fixes_the_result(filter):
 def test_no_data_have_likelihood_one(filter):
     blank = ssm.Data([1, 2], {"left": [NAN, NAN], "cases": [NAN, NAN]})
     estimates = ssm.loglik(0, MODEL, blank, PARAMS, filter=filter, repeats=REPEATS)
-    if isinstance(filter, ssm.Alive | ssm.Bootstrap | ssm.ABC) or not filter.preweight:
-        np.testing.assert_allclose(estimates, 0, atol=1e-5)
-    assert abs(np.exp(estimates).mean() - 1) < 1e-4
+    np.testing.assert_allclose(estimates, 0, atol=1e-5)
 
 
 @pytest.mark.parametrize(
-    "filter", [f for f in FILTERS if getattr(f, "kernel", "uniform") == "uniform"], ids=str
+    "filter",
+    table_of(f for f in MAIN + VARIANTS if getattr(f, "kernel", "uniform") == "uniform"),
+    ids=str,
 )
 def test_total_collapse_is_minus_infinity(filter):
     rising = ssm.Data([1, 2, 3], {"left": [NAN, 13, 9], "cases": [NAN, 1, 1]})

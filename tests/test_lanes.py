@@ -19,7 +19,7 @@ def plain_loop(left, salt, first, last):
     return np.maximum(left - max(last - first, 0), 0), digest
 
 
-@pytest.mark.parametrize("width", [1, 383, 384, 2000])
+@pytest.mark.parametrize("width", [1, 287, 288, 2000])
 def test_narrowing_never_changes_a_result(width):
     widths = set()
 
@@ -47,7 +47,7 @@ def test_narrowing_never_changes_a_result(width):
             expected = plain_loop(left, salt, first, last)
             np.testing.assert_array_equal(run(left, salt, first, last), expected)
     if jax.default_backend() == "cpu":
-        assert len(widths) == {384: 2, 2000: 3}.get(width, 1)
+        assert len(widths) == {288: 2, 2000: 3}.get(width, 1)
 
 
 def test_a_budget_at_the_end_of_int32_does_not_wrap():

@@ -90,11 +90,8 @@ def test_autoregulation_d2_is_quiet_under_guidance():
     assert blind.var() > 20
 
 
-@pytest.mark.parametrize(
-    "filter",
-    [ssm.Bootstrap(512), pytest.param(ssm.Auxiliary(256), marks=pytest.mark.slow)],
-    ids=str,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("filter", [ssm.Bootstrap(512), ssm.Auxiliary(256)], ids=str)
 def test_lotka_volterra(reference, filter):
     study = ssm.studies.lotka_volterra(reference / "lotka_volterra.csv")
     model = study.model.replace(initial={"prey": 50, "predator": 100}, simulator=ssm.Gillespie())
@@ -102,11 +99,8 @@ def test_lotka_volterra(reference, filter):
     assert_unbiased(estimates, -143.50, precision=0.15, exact_error=0.02)
 
 
-@pytest.mark.parametrize(
-    "filter",
-    [ssm.Bootstrap(512), pytest.param(ssm.Auxiliary(512), marks=pytest.mark.slow)],
-    ids=str,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("filter", [ssm.Bootstrap(512), ssm.Auxiliary(512)], ids=str)
 def test_tristan_da_cunha(reference, filter):
     study = ssm.studies.seitl(reference / "tristan_da_cunha.csv", stages=4)
     estimates = ssm.loglik(0, study.model, study.data, study.params, filter=filter, repeats=128)

@@ -26,7 +26,7 @@ SAMPLERS = {
     "liu_west": functools.partial(ssm.liu_west, draws=30_000),
 }
 # Jitter is a bias, not noise. This is the bound that the manual states, in posterior sds.
-LIU_WEST_BOUND = 1.0
+LIU_WEST_BOUND = 0.75
 
 # Poisson arrivals, counted exactly: a Gamma prior is conjugate.
 ARRIVALS = ssm.ReactionModel(

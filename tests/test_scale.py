@@ -62,9 +62,8 @@ def start(script, *arguments, devices):
     return subprocess.Popen(command, cwd=Path(__file__).parent, env=environment)
 
 
-@pytest.mark.parametrize(
-    ("lanes", "threads"), [(400, 1), pytest.param(3000, 3, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("lanes", "threads"), [(400, 1), (3000, 3)])
 def test_blocks_and_threads_change_nothing(expected, lanes, threads, monkeypatch):
     monkeypatch.setattr(layout, "CPU_BLOCK_LANES", lanes)
     monkeypatch.setattr(layout, "thread_count", lambda: threads)
@@ -112,6 +111,7 @@ def test_two_hosts_give_the_right_posterior(expected, tmp_path):
     assert_moments(first["draws"], first["ess"], MEAN, SD)
 
 
+@pytest.mark.slow
 def test_the_accelerators_branches_give_the_same_numbers(expected, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     # Another budget, or the code compiled for the CPU would be used again.

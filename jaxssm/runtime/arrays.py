@@ -56,11 +56,12 @@ def running_sum(values: Array) -> Array:
     side = length if length <= 2 * _TRIANGLE else _TRIANGLE
     triangle = np.triu(np.ones((side, side), values.dtype))
     tiles = jnp.pad(values, ((0, 0), (0, -length % side))).reshape(-1, side)
-    sums = jnp.matmul(tiles, triangle, precision="highest").reshape(rows, -1, side)
     if side < length:
-        before = jnp.pad(running_sum(sums[:, :-1, -1]), ((0, 0), (1, 0)))
-        sums += before[:, :, None]
-    return sums.reshape(rows, -1)[:, :length]
+        # Added before the product, since after it XLA would not vectorise the indexing.
+        totals = jnp.matmul(tiles, triangle[0], precision="highest").reshape(rows, -1)
+        before = running_sum(jnp.pad(totals[:, :-1], ((0, 0), (1, 0))))
+        tiles += before.reshape(-1, 1) * triangle[:, 0]
+    return jnp.matmul(tiles, triangle, precision="highest").reshape(rows, -1)[:, :length]
 
 
 def take(tree: Tree, index: Any) -> Tree:

@@ -28,20 +28,21 @@ def run_lanes(
     first: Array,
     last: Array,
     widths: int = _MOST_WIDTHS,
+    narrowing: int = _NARROWING,
 ) -> Tree:
     """Repeat `carry = step(counter, carry, fixed)` from `first`, until `last` or no lane runs.
 
     Every array in `carry` and `fixed` has one entry per lane, and `step` must leave finished
     lanes as they are. On a CPU, once most lanes have finished, the others are gathered into a
     narrower loop. That changes the speed and never the result. Each of the `widths` compiles its
-    own copy of `step`.
+    own copy of `step`, and is `narrowing` times narrower than the last.
     """
     on_cpu = jax.default_backend() == "cpu"
     narrowable = on_cpu and len(jax.tree.leaves((carry, fixed))) <= _MOST_ARRAYS
 
     def run(counter: Array, carry: Tree, fixed: Tree, widths_left: int) -> Tree:
         width = len(jax.tree.leaves(carry)[0])
-        narrower = width // _NARROWING
+        narrower = width // narrowing
         if widths_left == 1 or narrower < _NARROWEST:
             narrower = 0
 

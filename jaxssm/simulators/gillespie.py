@@ -7,12 +7,13 @@ import numpy as np
 from jax import lax
 
 from jaxssm.reactions.network import Network
-from jaxssm.runtime.arrays import Array, as_float, float_type
+from jaxssm.runtime.arrays import Array, float_type
 from jaxssm.runtime.errors import whole_number
 from jaxssm.runtime.lanes import run_lanes
 from jaxssm.runtime.random import Stream
-from jaxssm.simulators.jumps import Given, Jumps, Lanes
+from jaxssm.simulators.jumps import Given, Jumps, Lanes, Method
 from jaxssm.simulators.protocol import Moved, Scope, Simulator, Steer, Trouble, Window
+from jaxssm.simulators.steering import Steered
 from jaxssm.simulators.thinning import Thinning
 
 # After this many events a float32 clock starts to lose the waits added to it, so it is reset.
@@ -56,44 +57,47 @@ class Gillespie(Simulator):
     ) -> Moved:
         method, lanes, given = prepare(network, stream, state, params, window, live, steer)
         lanes = self._run(method, lanes, given)
-        events = jnp.where(lanes.running, self.max_events, -lanes.clock.imag)
+        events = jnp.where(method.running(lanes), self.max_events, method.passes(lanes))
         return Moved(
             lanes.state, lane_status(method, lanes, given), events, method.log_ratio(lanes)
         )
 
-    def _run(self, method: Jumps | Thinning, lanes: Lanes, given: Given) -> Lanes:
+    def _run(self, method: Method, lanes: Lanes, given: Given) -> Lanes:
         # The last pass only finds that no further event fits.
         passes = self.max_events + 1
         if passes <= _EPOCH:
-            return run_lanes(method.step, lambda lanes: lanes.running, lanes, given, 0, passes)
+            # Steered lanes mostly end within a few passes, which one steep narrowing suits best.
+            shape = {"widths": 2, "narrowing": 6} if isinstance(method, Steered) else {}
+            return run_lanes(method.step, method.running, lanes, given, 0, passes, **shape)
 
         def epoch(loop: tuple[Array, Lanes, Array]) -> tuple[Array, Lanes, Array]:
             first, lanes, since = loop
             last = first + jnp.minimum(_EPOCH // 8, passes - first)
             lanes = run_lanes(
                 lambda counter, lanes, fixed: method.step(counter, lanes, *fixed),
-                lambda lanes: lanes.running,
+                method.running,
                 lanes,
                 (given, since),
                 first,
                 last,
             )
-            return last, *restart_clock(lanes, since)
+            return last, *restart_clock(method, lanes, since)
 
         start = (np.int32(0), lanes, jnp.zeros(given.key0.shape, float_type()))
         return lax.while_loop(
-            lambda loop: (loop[0] < passes) & loop[1].running.any(), epoch, start
+            lambda loop: (loop[0] < passes) & method.running(loop[1]).any(), epoch, start
         )[1]
 
 
-def restart_clock(lanes: Lanes, since: Array) -> tuple[Lanes, Array]:
+def restart_clock(method: Method, lanes: Lanes, since: Array) -> tuple[Lanes, Array]:
     """Move the time elapsed from the clock to `since`. What that sum rounds away stays behind."""
-    later = jnp.where(lanes.running, since + lanes.clock.real, since)
-    return lanes._replace(clock=lanes.clock - (later - since)), later
+    later = jnp.where(method.running(lanes), since + lanes.clock.real, since)
+    clock = lax.complex(lanes.clock.real - (later - since), lanes.clock.imag)
+    return lanes._replace(clock=clock), later
 
 
-def lane_status(method: Jumps | Thinning, lanes: Lanes, given: Given) -> Array:
-    status = Trouble.EXHAUSTED.first([lanes.running], method.status(lanes, given))
+def lane_status(method: Method, lanes: Lanes, given: Given) -> Array:
+    status = Trouble.EXHAUSTED.first([method.running(lanes)], method.status(lanes, given))
     for name in method.network.changes:
         status = jnp.where(lanes.state[name] < 0, Trouble.OVERFLOW.code(), status)
     return status
@@ -107,16 +111,11 @@ def prepare(
     window: Window,
     live: Array,
     steer: Steer | None = None,
-) -> tuple[Jumps | Thinning, Lanes, Given]:
+) -> tuple[Method, Lanes, Given]:
     """The method that suits the network, and the lanes as they enter its first pass."""
-    method: Jumps | Thinning = (
-        Jumps(network, window, stream.interval, steer)
-        if network.steady
-        else Thinning(network, window, stream.interval)
-    )
+    where = network, window, stream.interval
+    method = Steered(*where, steer) if steer else (Jumps if network.steady else Thinning)(*where)
     zeros = jnp.zeros(stream.shape, float_type())
     rates = {j: rate + zeros for j, rate in method.rates(params).items()}
-    nothing = len(network.reactions)
-    clock = lax.complex(zeros, as_float(jnp.where(live & (window.duration > 0), nothing, -1)))
-    given = Given(stream.key0, stream.key1, dict(params), rates)
-    return method, Lanes(dict(state), clock, method.extra(zeros, given)), given
+    lanes = Lanes(dict(state), method.begin(live & (window.duration > 0)), method.extra(zeros))
+    return method, lanes, Given(stream.key0, stream.key1, dict(params), rates)

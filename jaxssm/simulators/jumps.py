@@ -1,5 +1,6 @@
 """One pass of Gillespie's direct method over all lanes, for hazards that hold between events."""
 
+import abc
 import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jaxssm.reactions.expressions import evaluate
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, Tree, as_float, total
 from jaxssm.runtime.random import Stream
-from jaxssm.simulators.protocol import Scope, Steer, Trouble, Window
+from jaxssm.simulators.protocol import Scope, Trouble, Window
 
 
 class Lanes(NamedTuple):
@@ -23,10 +24,6 @@ class Lanes(NamedTuple):
     clock: Array
     extra: Tree
 
-    @property
-    def running(self) -> Array:
-        return self.clock.imag >= 0
-
 
 class Given(NamedTuple):
     """What stays the same from pass to pass, lane by lane."""
@@ -35,12 +32,6 @@ class Given(NamedTuple):
     key1: Array
     params: dict[str, Array]
     rates: dict[int, Array]
-
-
-class _Steered(NamedTuple):
-    log_ratio: Array
-    # Drawn a pass ahead, or the kernels for the clock and for the ratio would each draw them.
-    draws: Array
 
 
 def tick(clock: Array, counter: Array, elapsed: Array, chosen: Array, ended: Array) -> Array:
@@ -61,58 +52,64 @@ def unusable(hazard: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Jumps:
+class Method(abc.ABC):
+    """A way to take lanes through a window, one pass at a time."""
+
     network: Network
     window: Window
     interval: Array
-    steer: Steer | None = None
 
     def rates(self, params: Scope) -> dict[int, Array]:
-        """The mass-action rates, which need working out only once."""
+        """The reactions' rates, by index, where they need working out only once."""
+        return {}
+
+    def begin(self, live: Array) -> Array:
+        """The clock before the first pass."""
+        mark = as_float(jnp.where(live, len(self.network.reactions), -1))
+        return lax.complex(jnp.zeros_like(mark), mark)
+
+    def extra(self, zeros: Array) -> Tree:
+        return None
+
+    def running(self, lanes: Lanes) -> Array:
+        return lanes.clock.imag >= 0
+
+    def passes(self, lanes: Lanes) -> Array:
+        """Of lanes that have ended."""
+        return -lanes.clock.imag
+
+    def log_ratio(self, lanes: Lanes) -> Array:
+        return 0.0
+
+    @abc.abstractmethod
+    def step(self, counter: Array, lanes: Lanes, given: Given, since: Array = 0) -> Lanes:
+        """`since` is the time that has been taken off the lanes' clocks."""
+
+    @abc.abstractmethod
+    def status(self, lanes: Lanes, given: Given) -> Array: ...
+
+
+class Jumps(Method):
+    def rates(self, params: Scope) -> dict[int, Array]:
         reactions = enumerate(self.network.reactions)
         return {j: evaluate(r.law, params) for j, r in reactions if r.mass_action}
 
-    def extra(self, zeros: Array, given: Given) -> Tree:
-        return _Steered(zeros, self._draws(0, given)) if self.steer else None
-
-    def log_ratio(self, lanes: Lanes) -> Array:
-        return lanes.extra.log_ratio if self.steer else 0.0
-
     def step(self, counter: Array, lanes: Lanes, given: Given, since: Array = 0) -> Lanes:
-        """`since` is the time that has been taken off the lanes' clocks."""
         # The reaction chosen in the last pass fires in this one. The loop's boundary makes XLA
         # store the choice, where it would otherwise recompute every hazard for every species.
-        state = self.network.fire(lanes.state, lanes.clock.imag)
-        scope = {**given.params, **state}
-        hazards = true_hazards = self._hazards(scope, given)
-        duration = self.window.duration - since
-        left = duration - lanes.clock.real
-        if self.steer:
-            hazards = self.steer(scope, true_hazards, left)
+        state, now = self.network.fire(lanes.state, lanes.clock.imag), lanes.clock.real
+        scope, duration = {**given.params, **state}, self.window.duration - since
+        hazards = self.hazards(scope, given)
         sums = list(itertools.accumulate(hazards))
-        draws = lanes.extra.draws if self.steer else self._draws(counter, given)
-        # The absolute value turns a total of -0.0 into an endless wait.
-        wait = draws.real / jnp.abs(sums[-1])
-        chosen = pick(sums[:-1], draws.imag * sums[-1])
-        true_total = total(true_hazards) if self.steer else sums[-1]
-        faulty = unusable(true_total)
-        for j, hazard in enumerate(true_hazards):
-            faulty |= hazard < 0 if j not in given.rates else False
-        elapsed = jnp.where(faulty, jnp.nan, lanes.clock.real + wait)
-        ended = ~(elapsed < duration)
-        spent = jnp.where(lanes.running & ~faulty, jnp.minimum(wait, left), 0)
-        for key, reactions in self.network.exposures:
-            state[key] = state[key] + spent * total(r.hazard(scope) for r in reactions)
-        extra = None
-        if self.steer:
-            ratio = _entry(true_hazards, chosen) / _entry(hazards, chosen)
-            gain = jnp.where(ended, 0, jnp.log(ratio)) - (true_total - sums[-1]) * spent
-            log_ratio = lanes.extra.log_ratio + jnp.where(lanes.running & ~faulty, gain, 0)
-            extra = _Steered(log_ratio, self._draws(counter + 1, given))
-        return Lanes(state, tick(lanes.clock, counter, elapsed, chosen, ended), extra)
+        wait, chosen = self.draw(counter, sums, given)
+        faulty = self.faulty(hazards, sums[-1], given)
+        elapsed = jnp.where(faulty, jnp.nan, now + wait)
+        spent = jnp.where(self.running(lanes) & ~faulty, jnp.minimum(wait, duration - now), 0)
+        clock = tick(lanes.clock, counter, elapsed, chosen, ~(elapsed < duration))
+        return Lanes(self.exposed(state, scope, spent), clock, None)
 
     def status(self, lanes: Lanes, given: Given) -> Array:
-        hazards = self._hazards({**given.params, **lanes.state}, given)
+        hazards = self.hazards({**given.params, **lanes.state}, given)
         stopped = jnp.isnan(lanes.clock.real)
         flags = [
             (stopped & unusable(hazard)) | (unusable(given.rates[j]) if j in given.rates else False)
@@ -121,24 +118,30 @@ class Jumps:
         # Finite hazards may still sum to infinity.
         return Trouble.OVERFLOW.first([stopped], Trouble.HAZARD.first(flags))
 
-    def _draws(self, counter: Array, given: Given) -> Array:
-        """An exponential for the wait and a uniform for the choice, as one complex number."""
-        for_wait, for_choice = Stream(given.key0, given.key1, self.interval).uniforms(counter)
-        return lax.complex(-jnp.log(for_wait), for_choice)
-
-    def _hazards(self, scope: Scope, given: Given) -> list[Array]:
-        shape = given.key0.shape
+    def hazards(self, scope: Scope, given: Given) -> list[Array]:
         return [
             jnp.broadcast_to(
                 r.with_reactants(given.rates[j], scope) if j in given.rates else r.hazard(scope),
-                shape,
+                given.key0.shape,
             )
             for j, r in enumerate(self.network.reactions)
         ]
 
+    def draw(self, counter: Array, sums: list[Array], given: Given) -> tuple[Array, Array]:
+        """The wait and the reaction, given the running sums of the hazards."""
+        for_wait, for_choice = Stream(given.key0, given.key1, self.interval).uniforms(counter)
+        # The absolute value turns a total of -0.0 into an endless wait.
+        return -jnp.log(for_wait) / jnp.abs(sums[-1]), pick(sums[:-1], for_choice * sums[-1])
 
-def _entry(values: list[Array], index: Array) -> Array:
-    found = values[0]
-    for j, value in enumerate(values[1:], 1):
-        found = jnp.where(index == j, value, found)
-    return found
+    def faulty(self, hazards: list[Array], their_total: Array, given: Given) -> Array:
+        """A bad rate is left to `status`, which saves a test in every pass."""
+        faulty = unusable(their_total)
+        for j, hazard in enumerate(hazards):
+            faulty |= hazard < 0 if j not in given.rates else False
+        return faulty
+
+    def exposed(self, state: dict[str, Array], scope: Scope, spent: Array) -> dict[str, Array]:
+        return state | {
+            key: state[key] + spent * total(reaction.hazard(scope) for reaction in reactions)
+            for key, reactions in self.network.exposures
+        }

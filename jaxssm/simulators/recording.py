@@ -44,7 +44,7 @@ def _record(network: Network, shared: tuple[Window, Array, Array], batch: Tree) 
 
     lanes, clocks = lax.scan(step, lanes, first + jnp.arange(_PASSES_PER_CALL, dtype=np.int32))
     status = lane_status(method, lanes, given)
-    lanes, later = restart_clock(lanes, since)
+    lanes, later = restart_clock(method, lanes, since)
     return lanes.state, lanes.clock, later, clocks.T, status
 
 

@@ -5,7 +5,6 @@ horizon, and each is kept with probability hazard / bound (Lewis and Shedler 197
 """
 
 import itertools
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,11 +12,10 @@ import numpy as np
 
 from jaxssm.reactions.bounds import bounds
 from jaxssm.reactions.expressions import TIME
-from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, choose, float_type, total
 from jaxssm.runtime.random import Stream
-from jaxssm.simulators.jumps import Given, Lanes, pick, tick, unusable
-from jaxssm.simulators.protocol import Scope, Trouble, Window
+from jaxssm.simulators.jumps import Given, Lanes, Method, pick, tick, unusable
+from jaxssm.simulators.protocol import Scope, Trouble
 from jaxssm.simulators.triggers import next_stop, settle
 
 
@@ -27,26 +25,14 @@ class _Extra(NamedTuple):
     status: Array
 
 
-@dataclass(frozen=True)
-class Thinning:
-    network: Network
-    window: Window
-    interval: Array
-
-    def rates(self, params: Scope) -> dict[int, Array]:
-        return {}
-
-    def extra(self, zeros: Array, given: Given) -> _Extra:
+class Thinning(Method):
+    def extra(self, zeros: Array) -> _Extra:
         return _Extra(zeros + self.window.duration, zeros.astype(np.int32))
-
-    def log_ratio(self, lanes: Lanes) -> Array:
-        return 0.0
 
     def status(self, lanes: Lanes, given: Given) -> Array:
         return lanes.extra.status
 
     def step(self, counter: Array, lanes: Lanes, given: Given, since: Array = 0) -> Lanes:
-        """`since` is the time that has been taken off the lanes' clocks."""
         network, window, clock, reach = self.network, self.window, lanes.clock, lanes.extra.reach
         scope, now = {**given.params, **lanes.state}, since + clock.real
         shortest = 4 * jnp.finfo(float_type()).eps * window.duration
@@ -78,7 +64,7 @@ class Thinning:
         status = jnp.where(status == 0, trouble, status)
         ended = (status != 0) | (~candidate & (horizon >= window.duration))
         extra = _Extra(jnp.clip(reach, shortest, window.duration), status)
-        state, extra = choose(lanes.running, (state, extra), (lanes.state, lanes.extra))
+        state, extra = choose(self.running(lanes), (state, extra), (lanes.state, lanes.extra))
         return Lanes(state, tick(clock, counter, elapsed, chosen, ended), extra)
 
     def _ceilings(self, scope: Scope, now: Array, horizon: Array) -> list[Array]:
