@@ -13,9 +13,9 @@ METHODS = {
     "storvik": ssm.storvik,
     "jitter 0.01": functools.partial(ssm.liu_west, bandwidth=0.01, shrink=False),
     "jitter 0.04": functools.partial(ssm.liu_west, bandwidth=0.04, shrink=False),
-    "jitter Silverman": functools.partial(ssm.liu_west, shrink=False),
+    "jitter Silverman": functools.partial(ssm.liu_west, bandwidth="silverman", shrink=False),
     "Liu-West 0.04": functools.partial(ssm.liu_west, bandwidth=0.04),
-    "Liu-West Silverman": ssm.liu_west,
+    "Liu-West Silverman": functools.partial(ssm.liu_west, bandwidth="silverman"),
 }
 
 

@@ -14,10 +14,9 @@ STUDIES = {
 }
 NOISES = ("gaussian", "cauchy")
 METHODS = ("Gaussian filter", "Gaussian ABC", "Cauchy ABC", "true density")
-PARTICLES = 100
 
 
-def methods(name: str, noise: str) -> dict[str, tuple[ssm.ReactionModel, Any]]:
+def methods(name: str, noise: str, particles: int) -> dict[str, tuple[ssm.ReactionModel, Any]]:
     gaussian = STUDIES[name]("gaussian").model
     noise_free = (
         {"prey": "prey", "predator": "predator"}
@@ -25,13 +24,13 @@ def methods(name: str, noise: str) -> dict[str, tuple[ssm.ReactionModel, Any]]:
         else {"protein": "P + 2 * P2"}
     )
     found = {
-        "Gaussian filter": (gaussian, ssm.Bootstrap(PARTICLES)),
-        "Gaussian ABC": (gaussian.replace(observe=noise_free), ssm.ABC(PARTICLES, "gaussian")),
-        "Cauchy ABC": (gaussian.replace(observe=noise_free), ssm.ABC(PARTICLES, "cauchy")),
+        "Gaussian filter": (gaussian, ssm.Bootstrap(particles)),
+        "Gaussian ABC": (gaussian.replace(observe=noise_free), ssm.ABC(particles, "gaussian")),
+        "Cauchy ABC": (gaussian.replace(observe=noise_free), ssm.ABC(particles, "cauchy")),
     }
     # With Gaussian noise the first is the true density.
     return found | (
-        {"true density": (STUDIES[name](noise).model, ssm.Bootstrap(PARTICLES))}
+        {"true density": (STUDIES[name](noise).model, ssm.Bootstrap(particles))}
         if noise == "cauchy"
         else {}
     )
@@ -40,17 +39,19 @@ def methods(name: str, noise: str) -> dict[str, tuple[ssm.ReactionModel, Any]]:
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=750)
+    parser.add_argument("--particles", type=int, default=100)
     args = parser.parse_args()
+    particles = args.particles
     for name in args.studies:
         rows, free = [], 3 if name == "lotka_volterra" else 6
         drawing, axes = report.figure(len(NOISES), free, width=2.4, sharey="col")
         for noise, panels in zip(NOISES, axes, strict=True):
             study = STUDIES[name](noise)
             # All methods start from the same rough fit, under the true density.
-            rough = {"filter": ssm.Bootstrap(PARTICLES), "max_particles": PARTICLES, "draws": 256}
+            rough = {"filter": ssm.Bootstrap(particles), "max_particles": particles, "draws": 256}
             start, _ = report.timed(ssm.smc2, 0, study.model, study.data, study.priors, **rough)
-            for label, (model, filter) in methods(name, noise).items():
+            for label, (model, filter) in methods(name, noise, particles).items():
                 call = {"filter": filter, "draws": args.draws, "start": start}
                 posterior, seconds = report.timed(
                     ssm.pmmh, 1, model, study.data, study.priors, **call

@@ -70,7 +70,7 @@ def liu_west(
     priors: Mapping[str, Any],
     *,
     draws: int = 50_000,
-    bandwidth: float | str = "silverman",
+    bandwidth: float | str = 0.04,
     shrink: bool = True,
     proposal: str | None = None,
     progress: bool | None = None,
@@ -79,7 +79,8 @@ def liu_west(
     """Learn any parameters online, in one pass, approximately.
 
     After each resampling they are jittered, on the unconstrained scale, by `bandwidth` times the
-    cloud's spread. With `shrink` they are first pulled to the mean, which keeps their variance.
+    cloud's spread; "silverman" takes Silverman's rule.
+    With `shrink` they are first pulled to the mean, which keeps their variance.
     `proposal` is as for `storvik`.
     """
     problem, draws = Problem(model, data, priors, devices), whole_number("draws", draws, 10)
