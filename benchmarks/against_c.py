@@ -35,9 +35,10 @@ def in_c(command: list[Any]) -> tuple[float, float]:
 
 
 def agree(ours: np.ndarray, theirs: tuple[float, float]) -> bool:
-    """The C filter gives only the log of its mean, so both errors are taken from our spread."""
+    """The C filter gives only the variance of its logs, so its error takes them to be Gaussian."""
     mean = logsumexp(ours) - np.log(len(ours))
-    return abs(mean - theirs[0]) < 4.5 * np.sqrt(2 * np.exp(ours - mean).var(ddof=1) / len(ours))
+    variance = np.exp(ours - mean).var(ddof=1) + np.expm1(theirs[1])
+    return abs(mean - theirs[0]) < 4.5 * np.sqrt(variance / len(ours))
 
 
 def run() -> list[dict[str, Any]]:

@@ -16,6 +16,7 @@ def main() -> None:
     }
     for name, (sampler, *arguments) in calls.items():
         posterior, seconds = report.timed(sampler, 0, *arguments, study.priors)
+        print(posterior, flush=True)
         table = posterior.summary()
         rows.append(
             {

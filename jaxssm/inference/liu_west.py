@@ -79,9 +79,8 @@ def liu_west(
     """Learn any parameters online, in one pass, approximately.
 
     After each resampling they are jittered, on the unconstrained scale, by `bandwidth` times the
-    cloud's spread; "silverman" takes Silverman's rule.
-    With `shrink` they are first pulled to the mean, which keeps their variance.
-    `proposal` is as for `storvik`.
+    cloud's spread; "silverman" takes Silverman's rule. With `shrink` they are first pulled to the
+    mean, which keeps their variance. `proposal` is as for `storvik`.
     """
     problem, draws = Problem(model, data, priors, devices), whole_number("draws", draws, 10)
     if isinstance(bandwidth, str):
