@@ -70,6 +70,7 @@ def main() -> None:
             common | {"error": "bias", **found.mean()},
             common | {"error": "rmse", **(found**2).mean() ** 0.5},
         ]
+        print(pd.DataFrame(rows[-2:]).to_string(index=False), flush=True)
         over_time = intervals(study, runs[0][0].filter, args.draws)
         for ax, name in zip(axes[0], ("beta", "gamma", "R0"), strict=True):
             ax.plot(over_time[name][0.5], color=colour, label=label)
