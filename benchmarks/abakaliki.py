@@ -75,9 +75,12 @@ def main() -> None:
         for ax, name in zip(axes[0], ("beta", "gamma", "R0"), strict=True):
             ax.plot(over_time[name][0.5], color=colour, label=label)
             ax.plot(over_time[name][[0.025, 0.975]], color=colour, linestyle="--", linewidth=1)
-            ax.set(xlabel="day", ylabel=f"{name}: median and 95% interval")
+            ax.set(xlabel="day", ylabel=name)
     drawing.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=len(args.filters)
+        *axes[0, 0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=len(args.filters),
+        title="Medians and 95% intervals",
     )
     report.write(args.out, "abakaliki_" + "_".join(args.filters), pd.DataFrame(rows), drawing)
 
