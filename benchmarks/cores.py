@@ -1,9 +1,11 @@
 """Every core against one."""
 
 import functools
+import multiprocessing
 import os
+import warnings
 from collections.abc import Callable
-from pathlib import Path
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,54 +13,53 @@ import numpy as np
 import jaxssm as ssm
 from benchmarks.timing import race
 
+PARTICLES = 512
 
-def on(cores: set[int], call: Callable[[], Any]) -> Any:
-    """With every thread of this process, XLA's own too, held to these cores."""
-    for thread in Path("/proc/self/task").iterdir():
-        os.sched_setaffinity(int(thread.name), cores)
-    return call()
+
+@functools.cache
+def jobs() -> dict[str, Callable[[], np.ndarray]]:
+    """Each gives its estimates, or its posterior means."""
+    warnings.simplefilter("ignore", ssm.RunWarning)
+    study, filter = ssm.studies.autoregulation(), ssm.Bootstrap(PARTICLES)
+    priors = {**study.priors, **{name: study.params[name] for name in ("c1", "c2", "c4", "c8")}}
+
+    def fit(sampler: Callable[..., ssm.Posterior], **sizes: Any) -> ssm.Posterior:
+        sizes |= {"filter": filter, "max_particles": PARTICLES, "progress": False}
+        return sampler(0, study.model, study.data[:30], priors, **sizes)
+
+    start = fit(ssm.smc2, draws=128)
+    return {
+        "loglik": lambda: ssm.loglik(
+            0, study.model, study.data, study.params, filter=filter, repeats=256
+        ),
+        "pmmh": lambda: fit(ssm.pmmh, draws=200, warmup=0, start=start).to_frame().mean(),
+        "smc2": lambda: fit(ssm.smc2, draws=256).to_frame().mean(),
+    }
+
+
+def job(name: str) -> np.ndarray:
+    return np.asarray(jobs()[name]())
+
+
+def names() -> list[str]:
+    return list(jobs())
 
 
 def run() -> list[dict[str, Any]]:
     if not hasattr(os, "sched_getaffinity") or len(cores := os.sched_getaffinity(0)) < 2:
         return []
-    study = ssm.studies.autoregulation()
-    fit = (
-        0,
-        study.model,
-        study.data[:30],
-        study.priors | {n: study.params[n] for n in ("c1", "c2", "c4", "c8")},
-    )
-    sized = {"filter": ssm.Bootstrap(512), "max_particles": 512}
-    start = ssm.smc2(*fit, draws=128, **sized)
-    jobs = {
-        "loglik": functools.partial(
-            ssm.loglik,
-            0,
-            study.model,
-            study.data,
-            study.params,
-            filter=sized["filter"],
-            repeats=256,
-        ),
-        "pmmh": functools.partial(ssm.pmmh, *fit, draws=200, warmup=0, start=start, **sized),
-        "smc2": functools.partial(ssm.smc2, *fit, draws=256, **sized),
-    }
-
-    def agree(a: Any, b: Any) -> bool:
-        return (
-            a.shape == b.shape and np.allclose(a, b)
-            if isinstance(a, np.ndarray)
-            else np.allclose(a.summary()["mean"], b.summary()["mean"], rtol=0.2)
-        )
-
-    return [
-        race(
-            f"{len(cores)} cores against 1, {name}",
-            *(functools.partial(on, some, job) for some in (cores, {min(cores)})),
-            1.7,
-            agree,
-            rounds=2,
-        )
-        for name, job in jobs.items()
-    ]
+    # Pinned before JAX starts. Its threads, crowded onto one core later, would flatter the ratio.
+    spawn, pinning = multiprocessing.get_context("spawn"), (0, {max(cores)})
+    with ProcessPoolExecutor(1, spawn, os.sched_setaffinity, pinning) as one_core:
+        one_core.submit(names).result()
+        return [
+            race(
+                f"{len(cores)} cores against 1, {name}",
+                functools.partial(job, name),
+                functools.partial(lambda name: one_core.submit(job, name).result(), name),
+                1.7,
+                np.allclose,
+                rounds=3,
+            )
+            for name in names()
+        ]
