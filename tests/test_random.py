@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.logarithm import positive_log
 from jaxssm.runtime.random import Seed, Stream, threefry, to_uniform
 
 FALSE_ALARM = 1e-4
@@ -114,3 +115,12 @@ def test_children_and_generators_differ_and_repeat():
 def test_a_bad_key_is_refused(key):
     with pytest.raises(ModelError, match="key, must be a seed"):
         Seed.of(key)
+
+
+def test_the_event_loops_logarithm_is_as_good_as_float32():
+    every_uniform = (np.arange(2**23, dtype=np.float32) + 0.5) * np.float32(2**-23)
+    ratios = np.geomspace(1.2e-38, 3e38, 10**6).astype(np.float32)
+    for values in (every_uniform, ratios, np.float32([1, 1 + 2**-23, 2])):
+        exact = np.log(values.astype(np.float64))
+        error = np.abs(jax.jit(positive_log)(values) - exact)
+        assert (error <= 2 * np.spacing(np.abs(exact).astype(np.float32))).all()

@@ -27,7 +27,8 @@ def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Arra
             word0 = word0 + word1
             word1 = (word1 << np.uint32(bits) | word1 >> np.uint32(32 - bits)) ^ word0
         word0 = word0 + schedule[injection % 3]
-        word1 = word1 + (schedule[(injection + 1) % 3] + np.uint32(injection))
+        # In this order, or XLA stores every key plus its number as one more array to read.
+        word1 = word1 + schedule[(injection + 1) % 3] + np.uint32(injection)
     return word0, word1
 
 

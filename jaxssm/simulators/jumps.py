@@ -12,6 +12,7 @@ from jax import lax
 from jaxssm.reactions.expressions import evaluate
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, Tree, as_float, total
+from jaxssm.runtime.logarithm import positive_log
 from jaxssm.runtime.random import Stream
 from jaxssm.simulators.protocol import Scope, Trouble, Window
 
@@ -81,6 +82,11 @@ class Method(abc.ABC):
     def log_ratio(self, lanes: Lanes) -> Array:
         return 0.0
 
+    def chances(self, counter: Array, given: Given) -> tuple[Array, Array]:
+        """A pass's random numbers: a wait at unit rate, and a uniform that picks the reaction."""
+        for_wait, for_choice = Stream(given.key0, given.key1, self.interval).uniforms(counter)
+        return -positive_log(for_wait), for_choice
+
     @abc.abstractmethod
     def step(self, counter: Array, lanes: Lanes, given: Given, since: Array = 0) -> Lanes:
         """`since` is the time that has been taken off the lanes' clocks."""
@@ -129,9 +135,9 @@ class Jumps(Method):
 
     def draw(self, counter: Array, sums: list[Array], given: Given) -> tuple[Array, Array]:
         """The wait and the reaction, given the running sums of the hazards."""
-        for_wait, for_choice = Stream(given.key0, given.key1, self.interval).uniforms(counter)
+        unit_wait, for_choice = self.chances(counter, given)
         # The absolute value turns a total of -0.0 into an endless wait.
-        return -jnp.log(for_wait) / jnp.abs(sums[-1]), pick(sums[:-1], for_choice * sums[-1])
+        return unit_wait / jnp.abs(sums[-1]), pick(sums[:-1], for_choice * sums[-1])
 
     def faulty(self, hazards: list[Array], their_total: Array, given: Given) -> Array:
         """A bad rate is left to `status`, which saves a test in every pass."""

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, total
+from jaxssm.runtime.logarithm import positive_log
 from jaxssm.simulators.jumps import Given, Jumps, Lanes
 from jaxssm.simulators.protocol import Steer
 
@@ -52,8 +53,9 @@ class Steered(Jumps):
         faulty, running = self.faulty(hazards, total(hazards), given), pending != self._ended
         goes_on, spent = ~faulty & (now + wait < duration), jnp.minimum(wait, duration - now)
 
-        ratio = jnp.where(goes_on, _entry(hazards, chosen) / _entry(steered, chosen), 1)
-        gain = jnp.where(running & ~faulty, jnp.log(ratio) - (total(hazards) - sums[-1]) * spent, 0)
+        firing = positive_log(_entry(hazards, chosen) / _entry(steered, chosen))
+        gain = jnp.where(goes_on, firing, 0) - (total(hazards) - sums[-1]) * spent
+        gain = jnp.where(running & ~faulty, gain, 0)
         stopped = jnp.where(faulty, jnp.nan, as_float(counter + 1))
         real = jnp.where(running, jnp.where(goes_on, now + wait, stopped), now)
         clock = lax.complex(

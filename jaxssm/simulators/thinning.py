@@ -13,7 +13,6 @@ import numpy as np
 from jaxssm.reactions.bounds import bounds
 from jaxssm.reactions.expressions import TIME
 from jaxssm.runtime.arrays import Array, choose, float_type, total
-from jaxssm.runtime.random import Stream
 from jaxssm.simulators.jumps import Given, Lanes, Method, pick, tick, unusable
 from jaxssm.simulators.protocol import Scope, Trouble
 from jaxssm.simulators.triggers import next_stop, settle
@@ -42,8 +41,8 @@ class Thinning(Method):
         ceilings = self._ceilings(scope, now, horizon)
         ceiling = total(ceilings)
 
-        for_wait, for_choice = Stream(given.key0, given.key1, self.interval).uniforms(counter)
-        elapsed = clock.real - jnp.log(for_wait) / jnp.abs(ceiling)
+        unit_wait, for_choice = self.chances(counter, given)
+        elapsed = clock.real + unit_wait / jnp.abs(ceiling)
         candidate = elapsed < horizon - since
         elapsed = jnp.where(candidate, elapsed, horizon - since)
         now = jnp.where(candidate, jnp.minimum(since + elapsed, horizon), horizon)
