@@ -13,6 +13,10 @@ from scipy import integrate, special, stats
 
 import jaxssm as ssm
 from jaxssm.filters.estimator import Estimator
+from jaxssm.inference import metropolis
+from jaxssm.inference.problem import Problem
+from jaxssm.inference.proposal import Proposal
+from jaxssm.runtime.random import Seed
 
 NAN = np.nan
 STUDY = ssm.studies.immigration_death()
@@ -201,6 +205,21 @@ def test_a_posterior_at_the_edge_of_its_prior_stays_inside(name):
     assert_moments(
         posterior.draws["k"], ess(posterior, "k"), mean, (moments[2] / moments[0] - mean**2) ** 0.5
     )
+
+
+def test_batched_steps_are_exact_where_the_prior_is_steep():
+    # The log prior falls by 35 per posterior sd, so most proposals meet the delayed acceptance.
+    model = ssm.ReactionModel("X -> 0, rate = 0", initial={"X": 0}, observe={"y": "Normal(a, 1)"})
+    problem, count = Problem(model, ssm.Data([1], {"y": [100]}), {"a": dist.Normal(0, 1)}), 20_000
+    estimator, exact = problem.estimator(ssm.Bootstrap(1), count), stats.norm(50, 0.5**0.5)
+    start = exact.rvs((count, 1), np.random.default_rng(0))
+    walkers, _ = metropolis.evaluate(problem, estimator, Seed.of(0), start)
+    proposal = Proposal(np.array([50.3]), np.array([[0.8]]))
+    independent = np.repeat(np.arange(6)[:, None] > 0, count, axis=1)
+    moves, _ = metropolis.steps(problem, estimator, Seed.of(1), walkers, proposal, independent)
+    for move in moves:
+        assert 0.2 < move.accepted.mean() < 0.9
+        assert_moments(move.walkers.position, count, exact.mean(), exact.std())
 
 
 def test_smc2_tempers_a_vague_prior():

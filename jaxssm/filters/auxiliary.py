@@ -83,9 +83,7 @@ class Auxiliary(Filter):
         return weigh(stage, moved, cloud, parents)
 
     def _preweights(self, stage: Stage, state: Tree, conditioning: Conditioning) -> Array:
-        opening = state | {
-            key: jnp.where(reset, 0, state[key]) for key, reset in stage.row.resets.items()
-        }
+        opening = stage.row.opening(state)
         scope = stage.process.view(opening, stage.params, stage.row).scope
         logs = self.preweight * jnp.broadcast_to(
             conditioning.log_lookahead(scope), stage.stream.shape

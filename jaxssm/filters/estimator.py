@@ -11,11 +11,10 @@ import jax
 import numpy as np
 
 from jaxssm.filters import loop
-from jaxssm.filters.protocol import Cloud, Filter
+from jaxssm.filters.protocol import Cloud, Filter, checked
 from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, repeat, take
-from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.layout import Devices, Layout, check_fits, device_memory
 from jaxssm.runtime.random import Seed
 
@@ -60,11 +59,7 @@ class Estimator:
     resumable: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.filter, Filter):
-            raise ModelError(
-                f"filter must be None or a filter such as Bootstrap(1000), not {self.filter!r}."
-            )
-        self.filter.check(self.process, self.rows)
+        checked(self.filter).check(self.process, self.rows)
         what = f"A filter of {self.filter.particles:,} particles"
         check_fits(
             _WORKING_COPIES * self.cloud_bytes, what, "Use fewer.", device_memory(self.devices)
@@ -76,6 +71,10 @@ class Estimator:
     @property
     def length(self) -> int:
         return len(self.rows.window.duration)
+
+    @property
+    def can_grow(self) -> bool:
+        return self.filter.can_grow(self.process)
 
     @property
     def settings(self) -> tuple[Process, Filter]:

@@ -66,8 +66,9 @@ class Step(NamedTuple):
             moved.state,
             as_float(jnp.where(live & (status == 0), log_weights, -jnp.inf)),
             parents,
-            jnp.sum(status != 0, axis=1, dtype=np.int32),
-            status.max(axis=1).astype(np.int32),
+            # As floats, which XLA reduces with vector instructions.
+            as_float(status != 0).sum(axis=1).astype(np.int32),
+            as_float(status).max(axis=1).astype(np.int32),
             jnp.where(live, as_float(moved.events), 0).sum(axis=1),
         )
 
@@ -111,6 +112,10 @@ class Filter(abc.ABC):
 
     def is_noisy(self, process: Process) -> bool:
         return not process.deterministic
+
+    def can_grow(self, process: Process) -> bool:
+        """An adaptive filter's size is part of what it estimates, so it is left alone."""
+        return self.is_noisy(process) and not self.approximation
 
     def event_cost(self, process: Process) -> float:
         """The work of one event, where the model's own simulator takes 1."""
@@ -166,6 +171,14 @@ class Filter(abc.ABC):
 
         chosen = multinomial(stream.uniforms()[0], to_weights(last.log_weights))
         return lax.scan(back, chosen, jnp.arange(len(parents)), reverse=True)[1]
+
+
+def checked(filter: object) -> Filter:
+    if not isinstance(filter, Filter):
+        raise ModelError(
+            f"filter must be None or a filter such as Bootstrap(1000), not {filter!r}."
+        )
+    return filter
 
 
 def effective_size(weights: Array) -> Array:

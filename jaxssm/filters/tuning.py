@@ -43,16 +43,21 @@ class Noise(NamedTuple):
         return min(self.variance, 100.0) * self.cost
 
 
+def exact_filter(process: Process) -> Filter | None:
+    """The filter that gives the likelihood without noise, if there is one."""
+    if process.linear_gaussian:
+        return Kalman()
+    return Bootstrap(1) if process.deterministic and not process.without_density() else None
+
+
 def candidates(process: Process, particles: int = 64) -> tuple[Filter, ...]:
     """The filters that `filter=None` chooses among, the most promising first."""
     if columns := process.without_density():
         fallback = ABC(max(particles, 128))
         warn(f"{quoted(columns)} has no density, so the filter is ABC. {fallback.approximation}")
         return (fallback,)
-    if process.linear_gaussian:
-        return (Kalman(),)
-    if process.deterministic:
-        return (Bootstrap(1),)
+    if exact := exact_filter(process):
+        return (exact,)
     if isinstance(process.bridge(), Bridge):
         return Auxiliary(particles), Bootstrap(particles)
     if any(isinstance(entry, Exact) for entry in process.observations):
@@ -106,8 +111,7 @@ def choose(
 
     Variance falls no faster than 1 / particles, so only the filter that leads needs to grow.
     """
-    if not filters[0].is_noisy(estimator.process) or filters[0].approximation:
-        # An adaptive filter's size is part of what it estimates, so it is left alone.
+    if not filters[0].can_grow(estimator.process):
         return measure(estimator.using(filters[0]), seed, params, points, 1, stop)
 
     def tried(filter: Filter) -> Noise:
@@ -117,17 +121,17 @@ def choose(
             estimator.using(filter), key, params, points, max(6, runs // points), stop, power
         )
 
-    def can_grow(noise: Noise) -> bool:
+    def has_room(noise: Noise) -> bool:
         return noise.filter.particles < (
             min(most, HOPELESS_PARTICLES) if noise.dead_share == 1 else most
         )
 
     found = [tried(filter) for filter in filters]
     while True:
-        hopeful = [noise for noise in found if noise.dead_share < 1 or can_grow(noise)] or found
+        hopeful = [noise for noise in found if noise.dead_share < 1 or has_room(noise)] or found
         best = min(hopeful, key=lambda noise: (noise.dead_share == 1, noise.inefficiency))
         excess, particles = best.variance / target, best.filter.particles
-        if excess <= 3 or not can_grow(best):
+        if excess <= 3 or not has_room(best):
             break
         found[found.index(best)] = tried(
             best.filter.resized(_rounded(particles * min(excess, 8), most))

@@ -7,19 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxssm.filters import loop
-from jaxssm.filters.bootstrap import Bootstrap
-from jaxssm.filters.kalman import Kalman
 from jaxssm.filters.protocol import Filter
 from jaxssm.models.binding import Bound
-from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
 from jaxssm.runtime.arrays import Array, repeat
-
-
-def exact_filter(process: Process) -> Filter | None:
-    if process.linear_gaussian:
-        return Kalman()
-    return Bootstrap(1) if process.deterministic and not process.without_density() else None
 
 
 def exact_loglik(bound: Bound, rows: Row, filter: Filter, values: Mapping[str, Array]) -> Array:

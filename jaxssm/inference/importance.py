@@ -76,7 +76,7 @@ def importance(
     check_fits(100 * draws * problem.priors.size, f"{draws:,} draws", "Ask for fewer.")
     filters = sizing.offered(problem.process, filter, tuning.MAX_PARTICLES)
     estimator = problem.estimator(filters[0], min(draws, _DRAWS_PER_STEP))
-    if filter is None and sizing.can_grow(estimator):
+    if filter is None and estimator.can_grow:
         scout, scouts = (
             estimator.using(filters[0], _SCOUTS),
             problem.priors.sample(seed.child("scouts"), _SCOUTS),
@@ -97,14 +97,14 @@ def importance(
         raise problem.impossible(
             state.dead_row, f"at any of {draws:,} sets of parameters", state.troubles
         )
-    ess, generator, warnings = weights.effective_size(logliks), seed.child("result").generator(), []
+    ess, warnings = weights.effective_size(logliks), []
     if ess < min(_LOWEST_ESS, draws / 10):
         warnings.append(
             f"The weights have collapsed: {draws:,} draws from the priors are worth {ess:.1f} "
             "from the posterior, so neither it nor the evidence can be trusted. Raise draws, or "
             "use smc2."
         )
-    chosen = generator.permutation(weights.systematic(generator, logliks))
+    chosen = weights.shuffled(seed.child("result"), logliks)
     return problem.posterior(
         "importance",
         take(problem.priors.values(points[chosen]), np.newaxis),

@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxssm.data.table import Data
-from jaxssm.inference.metropolis import Proposal, times
-from jaxssm.inference.online import FEW_PARTICLES, Online, Swarm
+from jaxssm.inference.online import Online, Swarm
 from jaxssm.inference.problem import Problem
+from jaxssm.inference.proposal import Proposal
+from jaxssm.inference.weights import collapsed
 from jaxssm.models.model import Model
 from jaxssm.results.posterior import UPDATERS, Posterior
 from jaxssm.runtime.errors import number_between, one_of, quoted, whole_number
@@ -32,10 +33,10 @@ class LiuWest(Online):
         return self.problem.priors.values(memory)
 
     def after_resampling(self, seed: Seed, memory: np.ndarray) -> np.ndarray:
-        mean, factor, _ = Proposal.fit(memory, 0, np.zeros(memory.shape[1]))
+        cloud = Proposal.fit(memory)
         kept = math.sqrt(1 - self.bandwidth**2) if self.shrink else 1.0
-        noise = times(factor, seed.generator().standard_normal(memory.shape))
-        return mean + kept * (memory - mean) + self.bandwidth * noise
+        noise = cloud.noise(seed.generator(), (len(memory),))
+        return cloud.mean + kept * (memory - cloud.mean) + self.bandwidth * noise
 
     def finish(self, swarm: Swarm) -> tuple[float, list[str], str | None]:
         sizes, warnings = swarm.history["ess"], []
@@ -50,7 +51,7 @@ class LiuWest(Online):
                 f"liu_west cannot learn {quoted(sorted(frozen))} properly: jitter does not reach "
                 "what the start uses or an event sets. Use smc2."
             )
-        if sizes.min() < min(FEW_PARTICLES, self.draws / 10):
+        if collapsed(sizes.min(), self.draws):
             warnings.append(
                 f"The particles have degenerated: the ESS fell to {sizes.min():.1f} at row "
                 f"{sizes.argmin() + 1}, so the posterior may be off centre and too narrow. Raise "

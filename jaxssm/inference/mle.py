@@ -13,7 +13,7 @@ from jaxssm.filters import tuning
 from jaxssm.filters.estimator import Estimator
 from jaxssm.inference.bounds import Bounds
 from jaxssm.inference.driver import drive
-from jaxssm.inference.exact import exact_filter, exact_loglik
+from jaxssm.inference.exact import exact_loglik
 from jaxssm.inference.if2 import If2, Search
 from jaxssm.inference.online import single_filter
 from jaxssm.inference.problem import Troubles, impossible
@@ -60,7 +60,7 @@ def mle(
     )
     if both := space.shapes.keys() & (fixed or {}).keys():
         raise ModelError(f"{quoted(sorted(both))} is in both start and fixed. Keep it in one.")
-    rows, process, exact = bound.rows(data), bound.process, exact_filter(bound.process)
+    rows, process, exact = bound.rows(data), bound.process, tuning.exact_filter(bound.process)
     single = exact or single_filter(process, proposal)
     estimator = Estimator(
         process, rows, single, bound.shapes, starts * particles, read_devices(devices), True

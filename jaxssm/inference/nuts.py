@@ -11,12 +11,14 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 
 from jaxssm.data.table import Data
+from jaxssm.filters.tuning import exact_filter
 from jaxssm.inference.chains import chain_warnings
 from jaxssm.inference.driver import drive
-from jaxssm.inference.exact import exact_filter, exact_loglik
-from jaxssm.inference.metropolis import Proposal
+from jaxssm.inference.exact import exact_loglik
+from jaxssm.inference.pilot import PILOT_DRAWS, pilot
+from jaxssm.inference.population import Smc2
 from jaxssm.inference.problem import Problem
-from jaxssm.inference.smc2 import PILOT_DRAWS, Smc2, pilot
+from jaxssm.inference.proposal import Proposal
 from jaxssm.models.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Array, Tree, as_float
@@ -80,8 +82,8 @@ def nuts(
             "nuts needs an exact likelihood: a LinearGaussianModel, or simulator=ODE() with a "
             "start that is not random. For this model use pmmh or smc2."
         )
-    scouted, walkers = pilot(Smc2(problem, seed, (filter,), PILOT_DRAWS), progress, None)
-    centre, factor, _ = Proposal.fit(walkers.position, 0, np.full(problem.priors.size, 1e-12))
+    scouted, cloud = pilot(Smc2(problem, seed, (filter,), PILOT_DRAWS), progress, None)
+    centre, factor = Proposal.fit(cloud, 1e-12)
 
     def potential(whitened: Array) -> Array:
         values, log_prior = problem.priors.traced(as_float(centre) + as_float(factor) @ whitened)
@@ -93,9 +95,7 @@ def nuts(
     )
 
     def init() -> Run:
-        starts = np.linalg.solve(
-            factor, (walkers.position[np.arange(chains) % PILOT_DRAWS] - centre).T
-        ).T
+        starts = np.linalg.solve(factor, (cloud[np.arange(chains) % PILOT_DRAWS] - centre).T).T
         keys = jax.random.wrap_key_data(
             jnp.asarray(seed.child("chains").keys(chains)), impl="threefry2x32"
         )

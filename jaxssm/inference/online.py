@@ -26,8 +26,6 @@ from jaxssm.runtime.errors import ModelError, one_of
 from jaxssm.runtime.layout import check_fits
 from jaxssm.runtime.random import Seed
 
-FEW_PARTICLES = 20
-
 
 class Swarm(NamedTuple):
     # What each particle knows of the parameters.
@@ -131,8 +129,8 @@ class Online(abc.ABC):
 
     def run(self, progress: bool | None, swarm: Swarm | None = None) -> Posterior:
         swarm = drive(self, lambda: swarm or self.init(), self.method, progress)
-        generator, data = self.seed.child("result").generator(), self.problem.data
-        chosen = generator.permutation(weights.systematic(generator, swarm.log_weights))
+        chosen = weights.shuffled(self.seed.child("result"), swarm.log_weights)
+        data = self.problem.data
         ess, warnings, approximation = self.finish(swarm)
         history = pd.DataFrame(swarm.history, time_index(data.times, data.dated))
         settings = {

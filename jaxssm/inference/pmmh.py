@@ -1,6 +1,7 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010)."""
 
 import functools
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,15 +16,17 @@ from jaxssm.filters.protocol import Filter
 from jaxssm.inference import metropolis, sizing
 from jaxssm.inference.chains import chain_warnings
 from jaxssm.inference.driver import Checkpoint, drive
-from jaxssm.inference.metropolis import Proposal, Walkers
+from jaxssm.inference.metropolis import Walkers
+from jaxssm.inference.pilot import PILOT_DRAWS, pilot
+from jaxssm.inference.population import Smc2
 from jaxssm.inference.problem import Problem, Troubles
+from jaxssm.inference.proposal import EVENLY, Proposal, better_share
 from jaxssm.inference.sizing import Choice
-from jaxssm.inference.smc2 import PILOT_DRAWS, Smc2, pilot
 from jaxssm.models.model import Model
 from jaxssm.results.posterior import Posterior
-from jaxssm.runtime.arrays import choose
+from jaxssm.runtime.arrays import choose, take
 from jaxssm.runtime.errors import DataError, ModelError, quoted, whole_number
-from jaxssm.runtime.layout import check_fits
+from jaxssm.runtime.layout import check_fits, thread_count
 from jaxssm.runtime.random import Seed
 
 _ADAPTATIONS = 4
@@ -31,7 +34,7 @@ _STARTING_ATTEMPTS = 200
 
 
 class Trace(NamedTuple):
-    """With leading axes (iteration, chain). A step writes only its own, still unused, iteration."""
+    """With leading axes (iteration, chain). A step writes only its own, unused, iterations."""
 
     position: np.ndarray
     loglik: np.ndarray
@@ -43,6 +46,7 @@ class Trace(NamedTuple):
 class Chains(NamedTuple):
     walkers: Walkers
     proposal: Proposal
+    independent_share: float
     iteration: int
     trace: Trace
     troubles: Troubles
@@ -65,7 +69,9 @@ class Pmmh:
         self.estimator = functools.cache(self._estimator)
 
     def _estimator(self, choice: Choice) -> Estimator:
-        return self.problem.estimator(choice.of(self.filters), self.chains)
+        # Most steps hold several iterations, so two cores can each take a whole one.
+        runs = self.chains * min(2, len(self.problem.devices) or thread_count())
+        return self.problem.estimator(choice.of(self.filters), runs)
 
     def init(self, points: np.ndarray, choice: Choice, variance: float) -> Chains:
         """Start at different points of the pilot's, each with a finite likelihood."""
@@ -75,10 +81,7 @@ class Pmmh:
             position = points[
                 seed.generator().choice(len(points), self.chains, self.chains > len(points))
             ]
-            prior = self.problem.priors.evaluate(position)
-            new, found = metropolis.evaluate(
-                self.problem, self.estimator(choice), seed, position, prior
-            )
+            new, found = metropolis.evaluate(self.problem, self.estimator(choice), seed, position)
             troubles = troubles.including(found)
             walkers = (
                 new if walkers is None else choose(np.isfinite(walkers.log_target(1)), walkers, new)
@@ -99,7 +102,7 @@ class Pmmh:
             jump=np.zeros(shape),
         )
         return Chains(
-            walkers, self._fitted(points, 0.5), 0, trace, troubles, choice, variance, points
+            walkers, _fitted(points), EVENLY, 0, trace, troubles, choice, variance, points
         )
 
     def position(self, state: Chains) -> tuple[int, int, str]:
@@ -108,35 +111,27 @@ class Pmmh:
         return state.iteration, self.warmup + self.draws, remark
 
     def step(self, state: Chains) -> Chains:
-        seed, trace, proposal = (
-            self.seed.child("iteration", state.iteration),
-            state.trace,
+        """One iteration, and those after it whose proposals do not depend on how it ends."""
+        first, trace = state.iteration, state.trace
+        adaptations = [self.warmup * k // _ADAPTATIONS for k in range(1, _ADAPTATIONS + 1)]
+        done, share = first + 1, state.independent_share
+        while done not in (*adaptations, len(trace.loglik)) and _is_independent(done, share):
+            done += 1
+        trace.independent[first:done] = [[_is_independent(i, share)] for i in range(first, done)]
+        moves, found = metropolis.steps(
+            self.problem,
+            self.estimator(state.choice),
+            self.seed.child("iteration", first),
+            state.walkers,
             state.proposal,
+            trace.independent[first:done],
         )
-        walkers, info = metropolis.step(
-            self.problem, self.estimator(state.choice), seed, state.walkers, proposal
-        )
-        for column, value in zip(
-            trace, (walkers.position, walkers.earlier + walkers.last, *info[:3]), strict=True
-        ):
-            column[state.iteration] = value
-        done = state.iteration + 1
-        if done in (self.warmup * k // _ADAPTATIONS for k in range(1, _ADAPTATIONS + 1)):
-            recent = slice(done // 3, done)
-            visited = trace.position[recent].reshape(-1, trace.position.shape[2])
-            # Thinned so that a few accepted moves do not outweigh the pilot.
-            kept = np.linspace(
-                0, len(visited) - 1, int(trace.accepted[recent].sum()) // 2, dtype=int
-            )
-            share = metropolis.better_share(trace.independent[recent], trace.jump[recent])
-            proposal = self._fitted(np.concatenate([state.pilot, visited[kept]]), share)
-        troubles = state.troubles.including(info.estimate)
-        return state._replace(walkers=walkers, proposal=proposal, iteration=done, troubles=troubles)
-
-    def _fitted(self, points: np.ndarray, share: float) -> Proposal:
-        # A pilot that collapsed to a few points says little about the scale.
-        few = len(np.unique(points, axis=0)) < 2 * points.shape[1] + 2
-        return Proposal.fit(points, share, np.full(points.shape[1], 1e-3 if few else 0))
+        for i, (walkers, accepted, jump) in enumerate(moves, first):
+            trace.position[i], trace.loglik[i] = walkers.position, walkers.earlier + walkers.last
+            trace.accepted[i], trace.jump[i] = accepted, jump
+        troubles = state.troubles.including(found)
+        state = state._replace(walkers=walkers, iteration=done, troubles=troubles)
+        return _adapted(state) if done in adaptations else state
 
     def result(self, state: Chains, asked: Filter | None) -> Posterior:
         trace = Trace(*(column[self.warmup :].swapaxes(0, 1) for column in state.trace))
@@ -181,6 +176,29 @@ class Pmmh:
             warnings,
             sample_stats={"loglik": trace.loglik, "accepted": trace.accepted},
         )
+
+
+def _is_independent(iteration: int, share: float) -> bool:
+    """Evenly spaced, and the same for all chains, so that their batches are whole."""
+    before, after = (math.floor(count * share + 1e-6) for count in (iteration, iteration + 1))
+    return after > before
+
+
+def _adapted(state: Chains) -> Chains:
+    recent = take(state.trace, np.s_[state.iteration // 3 : state.iteration])
+    visited = recent.position.reshape(-1, recent.position.shape[2])
+    # Thinned so that a few accepted moves do not outweigh the pilot.
+    kept = np.linspace(0, len(visited) - 1, int(recent.accepted.sum()) // 2, dtype=int)
+    return state._replace(
+        proposal=_fitted(np.concatenate([state.pilot, visited[kept]])),
+        independent_share=better_share(recent.independent, recent.jump),
+    )
+
+
+def _fitted(points: np.ndarray) -> Proposal:
+    # A pilot that collapsed to a few points says little about the scale.
+    few = len(np.unique(points, axis=0)) < 2 * points.shape[1] + 2
+    return Proposal.fit(points, 1e-3 if few else 0)
 
 
 def _points_of(start: Posterior, problem: Problem, seed: Seed) -> np.ndarray:
@@ -249,8 +267,8 @@ def pmmh(
         scout = Smc2(problem, seed, rough, PILOT_DRAWS, most, grows=filter is None)
         used, cloud = Choice(0, rough[0].particles), points
         if cloud is None:
-            state, walkers = pilot(scout, progress, saved)
-            used, cloud = state.choice, walkers.position
+            state, cloud = pilot(scout, progress, saved)
+            used = state.choice
         params, key = problem.params(cloud[:8]), seed.child("tuning")
         if filter is not None:
             # Whichever is compiled already, or has to be.
@@ -258,7 +276,7 @@ def pmmh(
             noise = tuning.measure(
                 trial, key, params, 8, 8 if filter.is_noisy(problem.process) else 1
             )
-            if noise.dead_share < 0.9 or not sizing.can_grow(trial):
+            if noise.dead_share < 0.9 or not trial.can_grow:
                 return sampler.init(cloud, given, noise.variance)
         choice, noise = sizing.best(scout.estimator(used), filters, key, params, most)
         return sampler.init(cloud, choice, noise.variance)

@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxssm.filters import tuning
 from jaxssm.filters.estimator import Estimator
-from jaxssm.filters.protocol import Filter
+from jaxssm.filters.protocol import Filter, checked
 from jaxssm.models.protocol import Process
 from jaxssm.runtime.arrays import Array
-from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.random import Seed
 
 # Variances of the log-likelihood: the one aimed for, and the one past which chains stick.
@@ -33,17 +32,7 @@ class Choice(NamedTuple):
 
 
 def offered(process: Process, filter: Any, most: int) -> tuple[Filter, ...]:
-    if filter is None:
-        return tuning.candidates(process, min(64, most))
-    if not isinstance(filter, Filter):
-        raise ModelError(
-            f"filter must be None or a filter such as Bootstrap(1000), not {filter!r}."
-        )
-    return (filter,)
-
-
-def can_grow(estimator: Estimator) -> bool:
-    return estimator.filter.is_noisy(estimator.process) and not estimator.filter.approximation
+    return tuning.candidates(process, min(64, most)) if filter is None else (checked(filter),)
 
 
 def best(
@@ -71,7 +60,7 @@ def quieter(
 ) -> Choice | None:
     """A better filter, but only if noise is measured, so that a poor proposal grows nothing."""
     current = estimator.filter
-    if not can_grow(estimator) or current.particles >= most:
+    if not estimator.can_grow or current.particles >= most:
         return None
     if tuning.measure(estimator, seed, points, 8, 16, stop, power).variance < HIGH_VARIANCE:
         return None
@@ -103,7 +92,7 @@ def surviving(
     """
     size = estimator.filter.particles
     limit = min(most, max(tuning.HOPELESS_PARTICLES, 2 * size))
-    while can_grow(estimator) and size < limit:
+    while estimator.can_grow and size < limit:
         size = min(8 * size, limit)
         for place, filter in enumerate(filters):
             found, _ = estimator.using(filter.resized(size), runs=64).run(

@@ -9,8 +9,9 @@ import numpy as np
 from jaxssm.data.table import Data
 from jaxssm.filters.estimator import Estimator
 from jaxssm.filters.protocol import Filter
-from jaxssm.inference.online import FEW_PARTICLES, Online, Swarm
+from jaxssm.inference.online import Online, Swarm
 from jaxssm.inference.problem import Problem
+from jaxssm.inference.weights import collapsed
 from jaxssm.models.conjugacy import Counting, gamma_arguments
 from jaxssm.models.model import Model
 from jaxssm.results.posterior import UPDATERS, Posterior
@@ -48,7 +49,7 @@ class Storvik(Online):
 
     def finish(self, swarm: Swarm) -> tuple[float, list[str], str | None]:
         lineages, warnings = swarm.history["lineages"][-1], []
-        if lineages < min(FEW_PARTICLES, self.draws / 10):
+        if collapsed(lineages, self.draws):
             warnings.append(
                 f"The particles have degenerated: their paths descend from about {lineages:.1f} "
                 "independent ones, so the posterior may be off centre and too narrow. Raise draws, "

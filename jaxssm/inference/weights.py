@@ -5,7 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxssm.results.labels import flattened, percent
+from jaxssm.runtime.random import Seed
 
+FEW_SURVIVORS = 20
 _LEVELS = (0.025, 0.5, 0.975)
 
 
@@ -21,6 +23,10 @@ def _log_sum(logs: np.ndarray) -> float:
 
 def effective_size(log_weights: np.ndarray) -> float:
     return 0.0 if log_weights.max() == -np.inf else float(1 / np.sum(normalised(log_weights) ** 2))
+
+
+def collapsed(ess: float, draws: int) -> bool:
+    return ess < min(FEW_SURVIVORS, draws / 10)
 
 
 def reweighted(log_weights: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, float]:
@@ -42,6 +48,12 @@ def systematic(
     return live[np.minimum(places, len(live) - 1)]
 
 
+def shuffled(seed: Seed, log_weights: np.ndarray, count: int | None = None) -> np.ndarray:
+    """The indices of equally weighted draws, in random order."""
+    generator = seed.generator()
+    return generator.permutation(systematic(generator, log_weights, count))
+
+
 def describe(values: Mapping[str, np.ndarray], log_weights: np.ndarray) -> dict[str, float]:
     """Each parameter's mean, sd and quantiles, as one row of a sampler's history."""
     weights, row = normalised(log_weights), {}
@@ -49,10 +61,8 @@ def describe(values: Mapping[str, np.ndarray], log_weights: np.ndarray) -> dict[
     for name, column in flattened(values, 1).items():
         column = column[live]
         mean = np.sum(weights[live] * column)
-        row[f"{name} mean"], row[f"{name} sd"] = (
-            mean,
-            np.sqrt(np.sum(weights[live] * (column - mean) ** 2)),
-        )
+        row[f"{name} mean"] = mean
+        row[f"{name} sd"] = np.sqrt(np.sum(weights[live] * (column - mean) ** 2))
         quantiles = np.quantile(column, _LEVELS, weights=weights[live], method="inverted_cdf")
         row |= {f"{name} {percent(level)}": q for level, q in zip(_LEVELS, quantiles, strict=True)}
     return row

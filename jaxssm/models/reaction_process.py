@@ -92,7 +92,7 @@ class ReactionProcess(Process):
             return jnp.broadcast_to(value, stream.shape).ravel()
 
         lanes, live, values = stream.flat(), flat(live), jax.tree.map(flat, scalars(params))
-        state = jax.tree.map(flat, self.reset(state, row))
+        state = jax.tree.map(flat, row.opening(state))
         if row.pieces is None or self.network.steady:
             moved = self.simulator.advance(
                 self.network, lanes, state, values, row.window, live, steer
@@ -100,10 +100,6 @@ class ReactionProcess(Process):
         else:
             moved = self._through_pieces(lanes, state, values, row, live)
         return jax.tree.map(lambda a: a.reshape(stream.shape) if jnp.ndim(a) else a, moved)
-
-    def reset(self, state: Tree, row: Row) -> Tree:
-        """The state as the row's window opens."""
-        return state | {key: jnp.where(reset, 0, state[key]) for key, reset in row.resets.items()}
 
     def _through_pieces(
         self, stream: Stream, state: Tree, values: Tree, row: Row, live: Array

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxssm.data.table import Data
@@ -35,6 +36,10 @@ class Row(NamedTuple):
     cells: dict[str, Cell]
     # Which tallies start again from zero in this window.
     resets: dict[str, Array]
+
+    def opening(self, state: dict[str, Array]) -> dict[str, Array]:
+        """A network's state as the window opens."""
+        return state | {key: jnp.where(reset, 0, state[key]) for key, reset in self.resets.items()}
 
 
 class Clock(NamedTuple):

@@ -113,7 +113,6 @@ class Posterior:
                 f"{self.method} cannot go on to more data. Run it again on all of them, or use one "
                 f"of {', '.join(sorted(UPDATERS))}."
             )
-        self._needs("update", "model"), self._needs("update", "priors")
         return UPDATERS[self.method](self, key, data, progress, devices)
 
     def with_covariates(self, covariates: Data) -> "Posterior":

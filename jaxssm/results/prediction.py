@@ -44,7 +44,7 @@ def predict(
 
     filters = tuning.candidates(process, _FEWEST_PARTICLES) if filter is None else (filter,)
     estimator = Estimator(process, rows, filters[0], bound.shapes, 48)
-    if filters[0].is_noisy(process) and not filters[0].approximation:
+    if estimator.can_grow:
         # Blank rows within the data shorten what a guided filter can see, and add to its noise.
         ends = clock.read(data.times, data.dated, "The times")
         splits = np.setdiff1d(wanted[(wanted > clock.start) & (wanted < ends[-1])], ends)

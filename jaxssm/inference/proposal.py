@@ -1,0 +1,60 @@
+"""Proposing parameters from the shape of a cloud of them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+# Shares of independent proposals.
+MOSTLY, EVENLY, SELDOM = 5 / 6, 1 / 2, 1 / 4
+# Tails heavier than the posterior's keep an independent proposal from sticking in them.
+_DEGREES_OF_FREEDOM = 8
+
+
+class Proposal(NamedTuple):
+    """A Student t fitted to the posterior, or else a random walk of the same shape."""
+
+    mean: np.ndarray
+    factor: np.ndarray
+
+    @classmethod
+    def fit(cls, position: np.ndarray, least_variance: np.ndarray | float = 0.0) -> "Proposal":
+        offsets = position - position.mean(axis=0)
+        covariance = np.einsum("ni,nj->ij", offsets, offsets) / (len(position) - 1)
+        ridge = least_variance + 1e-9 * np.diag(covariance) + 1e-24
+        return cls(position.mean(axis=0), np.linalg.cholesky(covariance + np.diag(ridge)))
+
+    def noise(self, generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Gaussian, with the cloud's covariance."""
+        return _times(self.factor, generator.standard_normal((*shape, len(self.mean))))
+
+    def draw(
+        self, generator: np.random.Generator, position: np.ndarray, independent: np.ndarray
+    ) -> np.ndarray:
+        """A point for each entry of `independent`, whose last axis follows the positions."""
+        noise, each = self.noise(generator, independent.shape), (*independent.shape, 1)
+        tails = np.sqrt(_DEGREES_OF_FREEDOM / generator.chisquare(_DEGREES_OF_FREEDOM, each))
+        # A range of step sizes suits a curved posterior too, and needs no tuning.
+        stride = 2.4 / math.sqrt(len(self.mean)) * 4.0 ** -(generator.random(each) ** 2)
+        far, near = self.mean + tails * noise, position + stride * noise
+        return np.where(independent[..., None], far, near)
+
+    def squared_length(self, offsets: np.ndarray) -> np.ndarray:
+        return np.sum(_times(np.linalg.inv(self.factor), offsets) ** 2, axis=-1)
+
+    def log_density(self, position: np.ndarray) -> np.ndarray:
+        """Of the Student t, up to a constant."""
+        power = (_DEGREES_OF_FREEDOM + len(self.mean)) / 2
+        return -power * np.log1p(self.squared_length(position - self.mean) / _DEGREES_OF_FREEDOM)
+
+
+def better_share(independent: np.ndarray, jump: np.ndarray) -> float:
+    """Mostly the kind of proposal that moved further, and still some of the other."""
+    if independent.all() or not independent.any():
+        return EVENLY
+    return MOSTLY if jump[independent].mean() >= jump[~independent].mean() else SELDOM
+
+
+def _times(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Without BLAS, whose threads would spin on the cores that the filters need."""
+    return np.einsum("ij,...j->...i", matrix, rows)
