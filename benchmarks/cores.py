@@ -13,12 +13,12 @@ import numpy as np
 import jaxssm as ssm
 from benchmarks.timing import race
 
-PARTICLES = 512
+PARTICLES = 1024
 
 
 @functools.cache
 def jobs() -> dict[str, Callable[[], np.ndarray]]:
-    """Each gives its estimates, or its posterior means."""
+    """Each gives means, and below them their Monte Carlo errors."""
     warnings.simplefilter("ignore", ssm.RunWarning)
     study, filter = ssm.studies.autoregulation(), ssm.Bootstrap(PARTICLES)
     priors = {**study.priors, **{name: study.params[name] for name in ("c1", "c2", "c4", "c8")}}
@@ -27,18 +27,29 @@ def jobs() -> dict[str, Callable[[], np.ndarray]]:
         sizes |= {"filter": filter, "max_particles": PARTICLES, "progress": False}
         return sampler(0, study.model, study.data[:30], priors, **sizes)
 
+    def likelihood() -> np.ndarray:
+        found = ssm.loglik(0, study.model, study.data, study.params, filter=filter, repeats=128)
+        return np.array([np.mean(found), np.std(found) / len(found) ** 0.5])
+
+    def means(posterior: ssm.Posterior) -> np.ndarray:
+        table = posterior.summary()
+        return np.array([table["mean"], table["sd"] / table["ess"] ** 0.5])
+
     start = fit(ssm.smc2, draws=128)
     return {
-        "loglik": lambda: ssm.loglik(
-            0, study.model, study.data, study.params, filter=filter, repeats=256
-        ),
-        "pmmh": lambda: fit(ssm.pmmh, draws=200, warmup=0, start=start).to_frame().mean(),
-        "smc2": lambda: fit(ssm.smc2, draws=256).to_frame().mean(),
+        "loglik": likelihood,
+        "pmmh": lambda: means(fit(ssm.pmmh, draws=100, warmup=100, start=start)),
+        "smc2": lambda: means(fit(ssm.smc2, draws=128)),
     }
 
 
 def job(name: str) -> np.ndarray:
-    return np.asarray(jobs()[name]())
+    return jobs()[name]()
+
+
+def agree(many: np.ndarray, one: np.ndarray) -> bool:
+    """Blocks of another size round their sums differently, and so lead to other draws."""
+    return bool(np.all(np.abs(many[0] - one[0]) <= 4.5 * np.hypot(many[1], one[1])))
 
 
 def names() -> list[str]:
@@ -58,7 +69,7 @@ def run() -> list[dict[str, Any]]:
                 functools.partial(job, name),
                 functools.partial(lambda name: one_core.submit(job, name).result(), name),
                 1.7,
-                np.allclose,
+                agree,
                 rounds=3,
             )
             for name in names()

@@ -27,6 +27,7 @@ def race(
     if agree is not None and not agree(*answers):
         raise AssertionError(f"{label}: the two sides disagree: {answers}")
     best = times[1:].min(axis=0)
+    print(f"{label}: {best[1] / best[0]:.2f}", flush=True)
     compiling = np.maximum(times[0] - best, 0)
     return {
         "benchmark": label,

@@ -1,4 +1,4 @@
-"""Blocks, threads, devices and hosts change no result, and the kernels suit an accelerator."""
+"""Blocks, threads, devices and hosts change no answer, and the kernels suit an accelerator."""
 
 import os
 import re
@@ -68,6 +68,14 @@ def test_blocks_and_threads_change_nothing(expected, lanes, threads, monkeypatch
     monkeypatch.setattr(layout, "CPU_BLOCK_LANES", lanes)
     monkeypatch.setattr(layout, "thread_count", lambda: threads)
     assert_same(results(), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lanes", [1024, 8192])
+def test_blocks_that_round_differently_give_the_right_posterior(lanes, monkeypatch):
+    monkeypatch.setattr(layout, "CPU_BLOCK_LANES", lanes)
+    fit = ssm.smc2(0, MODEL, DATA, PRIORS, filter=ssm.Bootstrap(1024), draws=1000)
+    assert_moments(fit.draws["k"], fit.diagnostics["ess"], MEAN, SD)
 
 
 @pytest.mark.slow

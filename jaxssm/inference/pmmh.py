@@ -26,7 +26,7 @@ from jaxssm.models.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import choose, take
 from jaxssm.runtime.errors import DataError, ModelError, quoted, whole_number
-from jaxssm.runtime.layout import check_fits, thread_count
+from jaxssm.runtime.layout import CPU_BLOCK_LANES, check_fits, thread_count
 from jaxssm.runtime.random import Seed
 
 _ADAPTATIONS = 4
@@ -69,8 +69,10 @@ class Pmmh:
         self.estimator = functools.cache(self._estimator)
 
     def _estimator(self, choice: Choice) -> Estimator:
-        # Most steps hold several iterations, so two cores can each take a whole one.
-        runs = self.chains * min(2, len(self.problem.devices) or thread_count())
+        # Small blocks are slow. Most steps hold several iterations, so those can stay whole.
+        small = self.chains * choice.particles < CPU_BLOCK_LANES // 2
+        workers = len(self.problem.devices) or thread_count()
+        runs = self.chains * (2 if small and workers > 1 else 1)
         return self.problem.estimator(choice.of(self.filters), runs)
 
     def init(self, points: np.ndarray, choice: Choice, variance: float) -> Chains:

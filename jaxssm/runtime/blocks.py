@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxssm.runtime.arrays import Tree, is_traced
-from jaxssm.runtime.layout import Layout
+from jaxssm.runtime.layout import Layout, blocks_in_flight
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _AXIS = "runs"
@@ -64,7 +64,7 @@ class Kernel:
                 return jax.tree.map(np.asarray, compiled(settings, shared, part))
 
         # The caller only waits, so Ctrl-C reaches it at once and cancels the blocks still queued.
-        pool = _pool(os.getpid(), layout.threads)
+        pool = _pool(os.getpid(), blocks_in_flight(layout.threads))
         starts, whole = range(0, runs, size), None
         futures = collections.deque(pool.submit(run_block, start) for start in starts)
         try:

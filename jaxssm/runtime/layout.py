@@ -1,4 +1,4 @@
-"""How a batch is divided among cores and devices. It changes the speed, never the numbers."""
+"""How a batch is divided among cores and devices. It changes rounding, but no random number."""
 
 import math
 import os
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
         threads = thread_count() if on_cpu and not devices else 1
         threads = max(1, min(threads, runs * lanes_per_run // _LEAST_LANES_PER_THREAD))
         workers = len(devices) or threads
-        room = device_memory(devices) // (2 * threads * bytes_per_lane)
+        room = device_memory(devices) // (2 * blocks_in_flight(threads) * bytes_per_lane)
         most_lanes = min(CPU_BLOCK_LANES if on_cpu else _ACCELERATOR_BLOCK_LANES, room)
         largest = max(1, most_lanes // lanes_per_run)
         if runs >= 8 * workers * largest:
@@ -41,6 +41,11 @@ class Layout(NamedTuple):
             return cls(largest, threads, devices)
         blocks = math.ceil(runs / largest / workers) * workers
         return cls(math.ceil(runs / blocks), threads, devices)
+
+
+def blocks_in_flight(threads: int) -> int:
+    """With a second block queued for every core, none waits for Python to hand it the next."""
+    return 2 * threads if threads > 1 else 1
 
 
 def thread_count() -> int:
