@@ -11,6 +11,8 @@ from jaxssm.runtime.arrays import Array, Tree, choose, running_sum
 
 _NARROWING = 3
 _NARROWEST = 96
+# At some other widths, such as 682, XLA does not vectorise the loop.
+_WHOLE_VECTORS = 64
 _MOST_WIDTHS = 3
 # Every width compiles a few kernels per array, which a large network cannot afford.
 _MOST_ARRAYS = 48
@@ -35,14 +37,14 @@ def run_lanes(
     Every array in `carry` and `fixed` has one entry per lane, and `step` must leave finished
     lanes as they are. On a CPU, once most lanes have finished, the others are gathered into a
     narrower loop. That changes the speed and never the result. Each of the `widths` compiles its
-    own copy of `step`, and is `narrowing` times narrower than the last.
+    own copy of `step`, and is about `narrowing` times narrower than the last.
     """
     on_cpu = jax.default_backend() == "cpu"
     narrowable = on_cpu and len(jax.tree.leaves((carry, fixed))) <= _MOST_ARRAYS
 
     def run(counter: Array, carry: Tree, fixed: Tree, widths_left: int) -> Tree:
         width = len(jax.tree.leaves(carry)[0])
-        narrower = width // narrowing
+        narrower = round(width / narrowing / _WHOLE_VECTORS) * _WHOLE_VECTORS
         if widths_left == 1 or narrower < _NARROWEST:
             narrower = 0
 
