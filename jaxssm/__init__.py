@@ -24,7 +24,8 @@ from jaxssm.models.linear_gaussian import LinearGaussianModel
 from jaxssm.models.reaction_model import ReactionModel
 from jaxssm.models.sbml.reader import read_sbml
 from jaxssm.models.state_space import StateSpaceModel
-from jaxssm.results.event_path import EventPath, simulate_events
+from jaxssm.results.event_path import EventPath
+from jaxssm.results.event_simulation import simulate_events
 from jaxssm.results.filtering import Filtered, run_filter
 from jaxssm.results.fit import Fit
 from jaxssm.results.posterior import Posterior

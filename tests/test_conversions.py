@@ -99,6 +99,17 @@ def test_simulation_as_a_dataset_of_complete_paths(simulation):
     assert found["v"].dims == ("path", "time", "v_dim_0")
 
 
+def test_a_simulations_summary_is_of_its_complete_paths(simulation):
+    table = simulation.summary(0.5)
+    assert list(table.index.unique("name")) == ["X", "v[0]", "v[1]", "X observed"]
+    assert table.loc["X"].index.equals(DATES)
+    # The complete paths start at 0, 6 and 9.
+    expected = {"mean": 5, "sd": 21**0.5, "25%": 3, "50%": 6, "75%": 7.5}
+    assert table.loc["X"].iloc[0].to_dict() == pytest.approx(expected)
+    with pytest.raises(ssm.ModelError, match="none to summarise"):
+        replace(simulation, complete=np.zeros(4, bool)).summary()
+
+
 def test_filtered_as_a_dataset(filtered):
     found, frame = filtered.to_xarray(), filtered.to_frame()
     for name in ("loglik", "ess", "X mean", "X sd", "<y> width"):

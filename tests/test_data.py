@@ -340,3 +340,8 @@ def test_any_content_is_read_or_refused(content):
     except (DataError, RunWarning) as error:
         outcome = str(error)
     assert re.match(r"Data with|Row \d|The|Two|This|Years", outcome)
+
+
+def test_printed_data_say_which_columns_are_set_aside():
+    data = Data([1, 2], {"cases": [3, "about 7"], "deaths": [0, 1]})
+    assert "Set aside: Row 2 of column 'cases' holds 'about 7'" in repr(data)

@@ -1,3 +1,4 @@
+import datetime
 import math
 import re
 
@@ -111,6 +112,23 @@ def test_a_law_stands_alone():
 def test_mistakes_are_located(text, message):
     with pytest.raises(ModelError, match=re.escape(message)):
         parse(text)
+
+
+@given(
+    st.dates(datetime.date(1900, 1, 1), datetime.date(2099, 12, 31)),
+    st.sampled_from(["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%d.%m.%Y"]),
+    st.sampled_from(["t < {}", "t>='{}'", "exp(-(t - {}))"]),
+)
+def test_a_date_is_never_taken_for_arithmetic(date, form, text):
+    with pytest.raises(ModelError, match="cannot hold a date"):
+        parse(text.format(date.strftime(form)))
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("2000 - 10 - 5", 1985), ("2000-10", 1990), ("0.5/2/2000", 0.000125)]
+)
+def test_arithmetic_is_not_taken_for_a_date(text, value):
+    assert parse(text).value == pytest.approx(value)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Starting counts, observations, incidence, and the errors that mistakes get."""
 
+import io
 import pickle
 
 import jax
@@ -101,10 +102,41 @@ def test_a_blank_in_incidence_follows_gaps(rule, window):
 
 
 def test_doubtful_incidence_is_refused():
-    with pytest.raises(ssm.DataError, match=r"Row 2 of column 'n' is blank.*'reset'.*'accumulate'"):
+    with pytest.raises(ssm.DataError, match=r"Row 2 \(time 2\) of .* blank.*'reset'.*'accumulate'"):
         once(ARRIVALS, ssm.Data([1, 2, 3], {"n": [1, NAN, 2]}))
-    with pytest.raises(ssm.DataError, match="Rows 2 and 3 share a time"):
+    with pytest.raises(ssm.DataError, match=r"Rows 2 \(time 2\) and 3 \(time 2\) share a time"):
         once(ARRIVALS, ssm.Data([1, 2, 2], {"n": [1, 1, 2]}))
+
+
+@pytest.mark.parametrize(
+    "law",
+    ["arrival", "Poisson(arrival / 2)", "Binomial(arrival, 0.5)", "NegativeBinomial(arrival, 3)"],
+)
+def test_cases_at_t0_are_refused(law):
+    data = ssm.Data(["2024-03-01", "2024-03-02"], {"n": [1, 2]})
+    model = ARRIVALS.replace(observe={"n": law}, t0="2024-03-01")
+    with pytest.raises(ssm.DataError, match=r"Row 1 \(2024-03-01\).*t0"):
+        once(model, data)
+
+
+@pytest.mark.parametrize(
+    ("law", "count", "exact"),
+    [
+        ("arrival", 0, 0),
+        ("Poisson(arrival + 1)", 2, stats.poisson.logpmf(2, 1)),
+        ("Normal(arrival, 1)", 2, stats.norm.logpdf(2)),
+    ],
+)
+def test_a_value_that_is_possible_at_t0_is_weighed(law, count, exact):
+    found = once(ARRIVALS.replace(observe={"n": law}), ssm.Data([0], {"n": [count]}))
+    assert found == pytest.approx(exact, abs=1e-5)
+
+
+def test_errors_number_rows_as_the_file_does():
+    data = ssm.read_csv(io.StringIO("Ward 3\n\ndate,n\n2024-03-04,1\n2024-03-02,1\n2024-03-03,0.5"))
+    model = ARRIVALS.replace(observe={"n": "Poisson(X)"}, t0="2024-03-01")
+    with pytest.raises(ssm.DataError, match=r"Row 6 \(2024-03-03\) of column 'n'"):
+        once(model, data[1:])
 
 
 def test_repeated_times_are_replicates_of_one_state():
@@ -275,13 +307,13 @@ MISTAKES = {
     "unsorted": (lambda: ssm.simulate(0, SIR.model, SIR.params, [2, 1]), "increasing order"),
     "fraction seen exactly": (
         lambda: once(SIR.model, ssm.Data([1], {"not_removed": [118.5]}), SIR.params),
-        "Row 1.*whole number",
+        "row at t = 1 has 118.5.*whole number",
     ),
     "fraction under Poisson": (
         lambda: once(
             sir(observe={"y": "Poisson(I)"}), ssm.Data([1, 2], {"y": [1, 0.5]}), SIR.params
         ),
-        "Row 2 of column 'y' is 0.5",
+        r"Row 2 \(time 2\) of column 'y' is 0.5",
     ),
     "parameter in a function": (
         lambda: once(walk(lambda k, x, p, t, dt: x + p["sigma"]), SIR.data, {"sigam": 1}),

@@ -280,11 +280,11 @@ def test_fit_compares_a_total_with_predictions_over_the_same_days(arrivals):
     assert drawn(ax, "median").get_ydata() == pytest.approx([300] * 3, rel=0.1)
     assert np.array_equal(drawn(ax, "data").get_xdata(), DATES[2::3])
     assert np.array_equal(drawn(ax, "median").get_xdata()[:2], DATES[2::3])
-    assert drawn(ax, "forecast begins").get_xdata()[0] == DATES[-1]
+    assert DATES[-1] < drawn(ax, "forecast begins").get_xdata()[0] < np.datetime64("1970-01-10")
 
 
 def test_times_within_the_data_split_no_window(arrivals, monkeypatch):
-    def clock(self, key, times, paths):
+    def clock(self, key, times, **_):
         shown = times[None]
         return ssm.Simulation(times, {"X": shown}, {"daily": shown, "total": shown}, [True])
 

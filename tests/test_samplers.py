@@ -175,7 +175,7 @@ def test_impossible_data_name_their_first_row(name):
     settings = {"filter": ssm.Auxiliary(16)} if "filter" in SAMPLERS[name].keywords else {}
     settings |= {"max_particles": 16} if name in ("smc2", "pmmh") else {}
     data = ssm.Data([1, 2, 4, 5], {"n": [2, 0, -1, -1]})
-    with pytest.raises(ssm.DataError, match=r"row 3 of the data \(time 4: n = -1\)"):
+    with pytest.raises(ssm.DataError, match=r"row 3 \(time 4\) of the data, where n = -1"):
         SAMPLERS[name](0, ARRIVALS, data, {"k": dist.Gamma(2.0, 1.0), "scale": 2}, **settings)
 
 
@@ -321,7 +321,7 @@ def test_update_agrees_with_one_run_and_starts_where_it_left_off(name, monkeypat
 
 def test_update_refuses_changed_or_shorter_data():
     changed = ssm.Data(STUDY.data.times, {"count": STUDY.data["count"] + (STUDY.data.times == 7)})
-    with pytest.raises(ssm.DataError, match="row 7 differs"):
+    with pytest.raises(ssm.DataError, match=r"row 7 \(.*\) differs"):
         fitted("smc2").update(0, changed)
     with pytest.raises(ssm.DataError, match="there are only 10"):
         fitted("smc2").update(0, STUDY.data[:10])

@@ -6,6 +6,7 @@ import oracle
 import pytest
 from checks import SIGMAS, assert_mean
 from scipy import stats
+from tqdm import tqdm
 
 import jaxssm as ssm
 
@@ -83,6 +84,15 @@ def test_forecasts_take_dates():
     )
     assert found.dated
     assert_mean(found.states["X"], 9)
+
+
+def test_predict_shows_its_progress(monkeypatch):
+    counts = []
+    monkeypatch.setattr(tqdm, "update", lambda self, runs: counts.append(runs))
+    data = ssm.Data([1, 2], {"n": [2, 1]})
+    posterior_of(ARRIVALS, data, k=[2.0]).predict(0, [5], paths=1000, progress=True)
+    assert sum(counts) == 1000
+    assert len(counts) > 1
 
 
 def test_states_are_nan_once_every_particle_has_died():

@@ -58,10 +58,11 @@ def read_dates(
     for index, reading in readings.items():
         date = reading[:2][orders[0]]
         if date is None or date != reading[orders[-1]]:
+            option = "" if place.single else ", or give the reader dayfirst=True or dayfirst=False"
             place.fail(
                 index,
                 f"holds {texts[index]!r}, in which the day or the month may come first. Write it "
-                "as year-month-day, or give the reader dayfirst=True or dayfirst=False.",
+                f"as year-month-day{option}.",
             )
         dates[index] = date
     _check_century([i for i in readings if readings[i].short_year], texts, dates, place)

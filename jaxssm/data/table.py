@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxssm.data.cells import Place, to_cells, to_numbers
 from jaxssm.data.headers import ASK_FOR_TIME, find_column, time_column
-from jaxssm.data.times import as_times, spot_dates, to_dates
+from jaxssm.data.times import as_times, spot_dates, time_text, to_dates
 from jaxssm.runtime.errors import DataError, suggest
 
 
@@ -40,6 +40,7 @@ class Data:
     ) -> None:
         order = np.argsort(times, kind="stable")
         self._times, self._dated = _frozen(times[order]), dated
+        self._row_numbers = order + 1 if rows is None else np.asarray(rows)[order]
         # An unreadable column is kept as the message that asking for it raises.
         self._columns: dict[str, np.ndarray | str] = {}
         for name, values in columns.items():
@@ -112,12 +113,16 @@ class Data:
         if not len(rows):
             raise DataError(f"That slice holds none of the {len(self)} rows. Keep at least one.")
         part = copy.copy(self)
-        part._times = _frozen(self._times[rows])
+        part._times, part._row_numbers = _frozen(self._times[rows]), self._row_numbers[rows]
         part._columns = {
             name: cells if isinstance(cells, str) else _frozen(cells[rows])
             for name, cells in self._columns.items()
         }
         return part
+
+    def _row_name(self, index: int) -> str:
+        """For messages: the row's number as it was given, before any sorting, and its time."""
+        return f"{self._row_numbers[index]} ({time_text(self._times[index], self._dated)})"
 
     def to_frame(self) -> pd.DataFrame:
         """The numeric columns, indexed by time or date."""
@@ -126,7 +131,9 @@ class Data:
         return pd.DataFrame(numeric, index=pd.Index(times, name="time"))
 
     def __repr__(self) -> str:
-        return f"Data with {len(self)} rows\n{self.to_frame().to_string(max_rows=10)}"
+        lines = [f"Data with {len(self)} rows", self.to_frame().to_string(max_rows=10)]
+        lines += [f"Set aside: {c}" for c in self._columns.values() if isinstance(c, str)]
+        return "\n".join(lines)
 
 
 def from_columns(

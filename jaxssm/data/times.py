@@ -31,7 +31,10 @@ def as_times(
     """
     cells = to_cells(values)
     if cells.ndim != 1 or not len(cells):
-        raise DataError(f"Give {label} as a list of at least one number or date.")
+        raise DataError(
+            f"Give {label} as a list of at least one number or date, such as range(15, 29) or "
+            "pandas.date_range('2024-03-15', periods=14)."
+        )
     return _convert(cells, Place(label, rows), dayfirst)
 
 
@@ -48,6 +51,10 @@ def to_dates(days: Any) -> Any:
     """Days since 1970-01-01 as `datetime64`, to the millisecond, in the same shape."""
     milliseconds = np.rint(np.asarray(days, np.float64) * 86_400_000)
     return milliseconds.astype(np.int64).astype("datetime64[ms]")[()]
+
+
+def time_text(time: float, dated: bool) -> str:
+    return str(np.datetime_as_string(to_dates(time), "auto")) if dated else f"time {time:.10g}"
 
 
 def spot_dates(times: np.ndarray, name: str) -> tuple[np.ndarray, bool]:

@@ -55,10 +55,8 @@ class Kalman(Filter):
 
         def one(params: Tree, belief: _Belief) -> tuple[_Belief, Array, Array]:
             matrix, offset, noise = process.system.move(params, row.window.duration)
-            mean, covariance = (
-                matrix @ belief.mean + offset,
-                matrix @ belief.covariance @ matrix.T + noise,
-            )
+            mean = matrix @ belief.mean + offset
+            covariance = matrix @ belief.covariance @ matrix.T + noise
             moved = is_covariance(noise) & jnp.isfinite(mean).all()
             matrix, offset, noise = process.system.see(params)
             matrix = jnp.where(present[:, None], matrix, 0)

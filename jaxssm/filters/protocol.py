@@ -131,7 +131,7 @@ class Filter(abc.ABC):
             )
         for entry in process.observations:
             if isinstance(entry, Exact):
-                entry.check_matchable(rows.cells[entry.columns[0]])
+                entry.check_matchable(rows)
 
     def start(self, stage: Stage) -> Step:
         moved = stage.process.start(stage.stream, stage.params, stage.row)

@@ -1,6 +1,7 @@
 """Paths given all the data. Paths from one run share their early part, so each has its own run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +17,11 @@ _ATTEMPTS = 8
 
 
 def smoothed_paths(
-    estimator: Estimator, seed: Seed, params: Mapping[str, Array], runs: int
+    estimator: Estimator,
+    seed: Seed,
+    params: Mapping[str, Array],
+    runs: int,
+    advance: Callable[[int], Any] | None = None,
 ) -> tuple[Tree, Estimate]:
     """States of shape (runs, rows, 1, ...). A run that dies is tried again, a few times."""
     copies = 2 * estimator.length + 12
@@ -26,7 +31,8 @@ def smoothed_paths(
 
     def run(attempt: int, chosen: np.ndarray) -> Tree:
         batch = seed.child("attempt", attempt).keys(runs)[chosen], take(params, chosen)
-        return loop.smooth(estimator.settings, estimator.rows, batch, layout)
+        counted = None if attempt else advance
+        return loop.smooth.run(estimator.settings, estimator.rows, batch, layout, counted)
 
     found = run(0, np.arange(runs))
     for attempt in range(1, _ATTEMPTS):

@@ -68,19 +68,15 @@ def importance(
 
     A simple check on other samplers, which works only where the data say little beyond the priors.
     """
-    seed, draws, problem = (
-        Seed.of(key),
-        whole_number("draws", draws, 10),
-        Problem(model, data, priors, devices),
-    )
+    seed = Seed.of(key)
+    draws = whole_number("draws", draws, 10)
+    problem = Problem(model, data, priors, devices)
     check_fits(100 * draws * problem.priors.size, f"{draws:,} draws", "Ask for fewer.")
     filters = sizing.offered(problem.process, filter, tuning.MAX_PARTICLES)
     estimator = problem.estimator(filters[0], min(draws, _DRAWS_PER_STEP))
     if filter is None and estimator.can_grow:
-        scout, scouts = (
-            estimator.using(filters[0], _SCOUTS),
-            problem.priors.sample(seed.child("scouts"), _SCOUTS),
-        )
+        scout = estimator.using(filters[0], _SCOUTS)
+        scouts = problem.priors.sample(seed.child("scouts"), _SCOUTS)
         found, _ = scout.run(seed.child("scouting"), problem.params(scouts), _SCOUTS)
         # The likeliest, or else those that got furthest.
         best = problem.params(scouts[np.lexsort((found.dead_row, found.loglik))[-8:]])

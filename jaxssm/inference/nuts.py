@@ -69,14 +69,10 @@ def nuts(
     A small SMC pilot run finds the starting points and the posterior's scale.
     """
     seed, chains, draws = Seed.of(key), whole_number("chains", chains), whole_number("draws", draws)
-    warmup, depth = (
-        whole_number("warmup", warmup, 0),
-        whole_number("max_tree_depth", max_tree_depth, 1, 20),
-    )
-    acceptance, problem = (
-        number_between("target_acceptance", target_acceptance, 0.01, 0.999),
-        Problem(model, data, priors),
-    )
+    warmup = whole_number("warmup", warmup, 0)
+    depth = whole_number("max_tree_depth", max_tree_depth, 1, 20)
+    acceptance = number_between("target_acceptance", target_acceptance, 0.01, 0.999)
+    problem = Problem(model, data, priors)
     if (filter := exact_filter(problem.process)) is None:
         raise ModelError(
             "nuts needs an exact likelihood: a LinearGaussianModel, or simulator=ODE() with a "

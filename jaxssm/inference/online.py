@@ -104,10 +104,8 @@ class Online(abc.ABC):
         if weights.effective_size(log_weights) < self.draws / 2:
             parents = weights.systematic(seed.child("parents").generator(), log_weights)
             memory, clouds, ancestors = take((memory, clouds, ancestors), parents)
-            memory, log_weights = (
-                self.after_resampling(seed.child("jitter"), memory),
-                np.zeros(self.draws),
-            )
+            memory = self.after_resampling(seed.child("jitter"), memory)
+            log_weights = np.zeros(self.draws)
         params = self.problem.bound.params(self.values(seed.child("values"), memory), self.draws)
         found, clouds = self.estimator.resume(seed, params, clouds, row, row + 1)
         if not np.isfinite(log_weights + found.loglik).any():

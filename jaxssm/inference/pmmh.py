@@ -93,7 +93,8 @@ class Pmmh:
         else:
             raise DataError(
                 f"The chains are stuck before they start: {choice.of(self.filters)} keeps dying, "
-                f"as at row {found.dead_row.max() + 1}. Use more particles, or filter=None."
+                f"as at row {self.problem.data._row_name(found.dead_row.max())}. Use more "
+                "particles, or filter=None."
             )
         shape = (self.warmup + self.draws, self.chains)
         trace = Trace(
@@ -138,11 +139,8 @@ class Pmmh:
     def result(self, state: Chains, asked: Filter | None) -> Posterior:
         trace = Trace(*(column[self.warmup :].swapaxes(0, 1) for column in state.trace))
         values = self.problem.priors.chain_values(trace.position)
-        filter, acceptance, warnings = (
-            state.choice.of(self.filters),
-            trace.accepted.mean(axis=1),
-            [],
-        )
+        filter, acceptance = state.choice.of(self.filters), trace.accepted.mean(axis=1)
+        warnings = []
         if asked is not None and asked != filter:
             warnings.append(
                 f"Nearly every run of {asked} died, which would leave the chains stuck, so it "

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxssm.data.table import Data
-from jaxssm.data.times import to_dates
 from jaxssm.filters.estimator import Estimate, Estimator
 from jaxssm.filters.protocol import Filter
 from jaxssm.inference.priors import Priors
@@ -58,14 +57,12 @@ class Troubles(NamedTuple):
 
 def impossible(data: Data, process: Process, row: int, tried: str, troubles: Troubles) -> DataError:
     """The error for a row that no particle survived."""
-    time = data.times[row]
-    when = np.datetime_as_string(to_dates(time), "auto") if data.dated else f"time {time:.10g}"
     cells = ", ".join(f"{name} = {data[name][row]:.10g}" for name in process.columns)
     causes = "".join(f" {text}" for text in troubles.warnings(process))
     return DataError(
-        f"The model could not produce row {row + 1} of the data ({when}: {cells}), {tried}. Check "
-        "that row, the starting counts and the parameters, or allow for noise in "
-        f"`observe`.{causes}"
+        f"The model could not produce row {data._row_name(row)} of the data, where {cells}, "
+        f"{tried}. Check that row, t0, the starting counts and the parameters, or allow for noise "
+        f"in `observe`.{causes}"
     )
 
 
@@ -190,6 +187,7 @@ class Problem:
         )
         if changed.any():
             raise DataError(
-                f"{advice}, but row {changed.argmax() + 1} differs. To change it, fit again."
+                f"{advice}, but row {data._row_name(int(changed.argmax()))} differs. To change it, "
+                "fit again."
             )
         return problem

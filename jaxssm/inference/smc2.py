@@ -106,7 +106,7 @@ def _result(sampler: Smc2, state: Population) -> Posterior:
         state.choice.of(sampler.filters),
         state.troubles,
         diagnostics,
-        _warnings(state, ess),
+        _warnings(state, ess, problem.data),
         resume,
         log_evidence=state.log_evidence,
         history=pd.DataFrame(history, time_index(problem.data.times, problem.data.dated)),
@@ -114,11 +114,12 @@ def _result(sampler: Smc2, state: Population) -> Posterior:
     )
 
 
-def _warnings(state: Population, ess: float) -> list[str]:
+def _warnings(state: Population, ess: float, data: Data) -> list[str]:
     sizes, draws, found = state.history["ess"], len(state.log_weights), []
     advice = (
-        f"The hardest row was row {sizes.argmin() + 1}. If it is an outlier, observe through a "
-        "heavy-tailed law such as StudentT. Otherwise raise draws or max_particles."
+        f"The hardest row was row {data._row_name(int(sizes.argmin()))}. If it is an outlier, "
+        "observe through a heavy-tailed law such as StudentT. Otherwise raise draws or "
+        "max_particles."
     )
     if weights.collapsed(sizes.min(), draws):
         found.append(

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from jaxssm.data.table import Data
 from jaxssm.models.observations import Observation, View
 from jaxssm.models.rows import Cell
 from jaxssm.reactions.expressions import TIME
@@ -129,19 +130,21 @@ class Custom(_FromFunction):
     def fault(self) -> str:
         return "its distribution has an invalid argument, or a density that is NaN or infinite"
 
-    def check(self, columns: Mapping[str, np.ndarray]) -> None:
-        table = np.stack([columns[name] for name in self.columns], axis=1)
+    def check(self, data: Data) -> None:
+        table = np.stack([data[name] for name in self.columns], axis=1)
         if self.discrete and (fractions := np.argwhere(table % 1 > 0)).size:
             row, column = fractions[0]
             raise DataError(
-                f"Row {row + 1} of column {self.columns[column]!r} is {table[row, column]:g}, but "
-                "its distribution gives only whole numbers. Correct it, or use another."
+                f"Row {data._row_name(row)} of column {self.columns[column]!r} is "
+                f"{table[row, column]:g}, but its distribution gives only whole numbers. Correct "
+                "it, or use another."
             )
         partial = np.isnan(table).any(1) & ~np.isnan(table).all(1)
         if partial.any() and not self.separable:
             raise DataError(
-                f"Row {partial.argmax() + 1} holds only some of {quoted(self.columns)}, which "
-                "their joint distribution cannot weigh. Fill in the row, or blank all of them."
+                f"Row {data._row_name(int(partial.argmax()))} holds only some of "
+                f"{quoted(self.columns)}, which their joint distribution cannot weigh. Fill in the "
+                "row, or blank all of them."
             )
 
 

@@ -70,7 +70,7 @@ class Model(abc.ABC):
     def _windows(self, process: Process, times: np.ndarray) -> Row:
         return windows(self._clock, times, None, ())
 
-    def _resets(self, process: Process, times: np.ndarray, columns: Mapping[str, Array]) -> dict:
+    def _resets(self, process: Process, times: np.ndarray, data: Data | None) -> dict:
         return {}
 
     def _rows(
@@ -85,10 +85,12 @@ class Model(abc.ABC):
         times = self._clock.rows(times, dated, checked)
         if process.reads_time:
             check_resolution(self._clock, times)
-        columns = {name: data[name] for name in process.columns} if data else {}
-        for entry in process.observations if data else ():
-            entry.check(columns)
-        resets = self._resets(process, times, columns)
+        columns = {}
+        if data:
+            columns = {name: data[name] for name in process.columns}
+            for entry in process.observations:
+                entry.check(data)
+        resets = self._resets(process, times, data)
         return self._windows(process, times)._replace(cells=cells(columns), resets=resets)
 
 

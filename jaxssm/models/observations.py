@@ -1,17 +1,18 @@
 """Observations written as text: an expression seen exactly, or a distribution of expressions."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxssm.data.table import Data
 from jaxssm.models import laws
-from jaxssm.models.rows import Cell
+from jaxssm.models.rows import Cell, Row
 from jaxssm.reactions.counting import split_whole
-from jaxssm.reactions.expressions import Expression, Number, evaluate, show
+from jaxssm.reactions.expressions import TIME, ZERO, Expression, Number, evaluate, show
 from jaxssm.reactions.linear import linear_form
 from jaxssm.runtime.arrays import Array, Tree, as_float, float_type
 from jaxssm.runtime.errors import DataError
@@ -45,15 +46,12 @@ class Observation(abc.ABC):
     def fault(self) -> str:
         """What was wrong, when the density or the draw was not valid."""
 
-    def check(self, columns: Mapping[str, np.ndarray]) -> None:  # noqa: B027
+    def check(self, data: Data) -> None:  # noqa: B027
         """Raise `DataError` for values that no state could produce."""
 
-    def refuse(self, values: np.ndarray, wrong: np.ndarray, reason: str) -> None:
-        if (wrong := wrong & ~np.isnan(values)).any():
-            row = wrong.argmax()
-            raise DataError(
-                f"Row {row + 1} of column {self.columns[0]!r} is {values[row]:g}, but {reason}"
-            )
+    def is_zero_without(self, tallies: Collection[str]) -> bool:
+        """Whether it is certain to be 0 when those tallies are."""
+        return False
 
 
 @dataclass(frozen=True)
@@ -100,18 +98,18 @@ class Exact(Observation):
     def fault(self) -> str:
         return f"{show(self.expression)} is NaN"
 
-    def check_matchable(self, cell: Cell) -> None:
+    def is_zero_without(self, tallies: Collection[str]) -> bool:
+        return _is_multiple(self.expression, tallies)
+
+    def check_matchable(self, rows: Row) -> None:
         """Apart from `check`, since ABC needs no match."""
-        values, text = (
-            np.where(cell.present, cell.whole + cell.rest.astype(float), np.nan),
-            show(self.expression),
-        )
-        if self.is_count:
-            self.refuse(
-                values,
-                values != np.round(values),
-                f"{text} is a whole number and is observed exactly. Correct the value, or allow "
-                f"for noise, as in 'Normal({text}, sigma)'.",
+        cell, text = rows.cells[self.columns[0]], show(self.expression)
+        if self.is_count and (wrong := np.flatnonzero(cell.present & (cell.rest % 1 != 0))).size:
+            row = wrong[0]
+            raise DataError(
+                f"The row at t = {rows.window.finish[TIME][row]:g} has {cell.value[row]:g} in "
+                f"column {self.columns[0]!r}, but {text} is a whole number and is observed "
+                f"exactly. Correct the value, or allow for noise, as in 'Normal({text}, sigma)'."
             )
 
 
@@ -138,15 +136,28 @@ class Distributed(Observation):
         law = laws.LAWS[self.law]
         return f"{self.law}({law.arguments}) needs {law.needs}, and did not get that"
 
-    def check(self, columns: Mapping[str, np.ndarray]) -> None:
-        values, support = columns[self.columns[0]], laws.LAWS[self.law].support
+    def is_zero_without(self, tallies: Collection[str]) -> bool:
+        law = laws.LAWS[self.law]
+        if law.support != "count" or law.mean is None:
+            return False
+        return _is_multiple(law.mean(*self.arguments), tallies)
+
+    def check(self, data: Data) -> None:
+        values, support = data[self.columns[0]], laws.LAWS[self.law].support
         wrong, gives = {
             "real": (np.zeros(len(values), bool), ""),
             "positive": (values <= 0, "positive numbers"),
             "count": ((values < 0) | (values != np.round(values)), "whole numbers from 0 up"),
             "binary": ((values != 0) & (values != 1), "0 and 1"),
         }[support]
-        cure = (
-            "Correct the value, leave it blank, or observe it through another law, such as Normal."
-        )
-        self.refuse(values, wrong, f"{self.law} gives only {gives}. {cure}")
+        if (rows := np.flatnonzero(wrong & ~np.isnan(values))).size:
+            raise DataError(
+                f"Row {data._row_name(rows[0])} of column {self.columns[0]!r} is "
+                f"{values[rows[0]]:g}, but {self.law} gives only {gives}. Correct the value, leave "
+                "it blank, or observe it through another law, such as Normal."
+            )
+
+
+def _is_multiple(expression: Expression, variables: Collection[str]) -> bool:
+    form = linear_form(expression, variables)
+    return form is not None and form.constant == ZERO

@@ -9,6 +9,7 @@ import numpy as np
 from jaxssm.data.table import Data
 from jaxssm.models import display
 from jaxssm.models.events import Event, check_targets, parse_events
+from jaxssm.models.incidence import check_incidence
 from jaxssm.models.initial import Start, parse_initial
 from jaxssm.models.model import Model, Shapes
 from jaxssm.models.observe import Written, parse_observe, resolve
@@ -19,8 +20,7 @@ from jaxssm.models.rows import Row, windows
 from jaxssm.reactions.expressions import TIME, Expression, names
 from jaxssm.reactions.network import Network
 from jaxssm.reactions.text import parse_reactions
-from jaxssm.runtime.arrays import Array
-from jaxssm.runtime.errors import DataError, ModelError, one_of, suggest
+from jaxssm.runtime.errors import ModelError, one_of, suggest
 from jaxssm.simulators.gillespie import Gillespie
 from jaxssm.simulators.protocol import Simulator
 
@@ -34,7 +34,8 @@ class ReactionModel(Model):
             as "Poisson(50)".
         observe: For each data column an expression that is seen exactly, a distribution of
             expressions, a function `(state, params, t)` that returns a NumPyro distribution, or
-            `Simulated(fn)`. A reaction's name stands for its firings since the previous row.
+            `Simulated(fn)`. A reaction's name stands for how often it happened since the
+            previous row.
         params: Default values of parameters.
         simulator: `Gillespie()`, `TauLeap(dt)`, `Langevin(dt)` or `ODE()`.
         t0: When `initial` holds: 0 by default. If it is a date, `t` counts the days since.
@@ -180,18 +181,15 @@ class ReactionModel(Model):
         }
 
     def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
-        reactions, count = (
-            self._reaction_names(),
-            scalar(np.int32 if self.simulator.discrete else None),
-        )
+        reactions = self._reaction_names()
+        count = scalar(np.int32 if self.simulator.discrete else None)
         state = dict.fromkeys([*self.species, *reactions], count)
         found = [
             resolve(entry, state, state, shapes, self._tally_keys(entry)) for entry in self._written
         ]
         read = {name for entry in found for name in entry.read}
-        for name in read & {
-            name for event in self._network.events for name, _ in event.assignments
-        }:
+        changed = {name for event in self._network.events for name, _ in event.assignments}
+        for name in read & changed:
             raise ModelError(
                 f"An event changes {name!r}, which a function in `observe` reads from params, "
                 "where it never changes. Write that observation as text."
@@ -216,25 +214,12 @@ class ReactionModel(Model):
     def _windows(self, process: Process, times: np.ndarray) -> Row:
         return windows(self._clock, times, self.covariates, self._network.covariates)
 
-    def _resets(self, process: Process, times: np.ndarray, columns: Mapping[str, Array]) -> dict:
+    def _resets(self, process: Process, times: np.ndarray, data: Data | None) -> dict:
         assert isinstance(process, ReactionProcess)
         resets = {key: np.ones(len(times), bool) for _, key in process.incidence}
-        for column, key in process.incidence if columns else ():
-            blank = np.isnan(columns[column])
-            if (repeats := np.flatnonzero(np.diff(times) == 0)).size:
-                raise DataError(
-                    f"Rows {repeats[0] + 1} and {repeats[0] + 2} share a time, but column "
-                    f"{column!r} counts firings since the previous row. Merge them into one row."
-                )
-            # A blank is ambiguous only if a value follows it and its own window is not empty.
-            doubtful = blank & (np.cumsum(~blank[::-1])[::-1] > 0) & (times > self._clock.start)
-            if column not in self.gaps and doubtful.any():
-                raise DataError(
-                    f"Row {doubtful.argmax() + 1} of column {column!r} is blank, and the column "
-                    "counts firings. If that report was lost, give the model "
-                    f"gaps={{{column!r}: 'reset'}}. If the next value covers it, give "
-                    f"gaps={{{column!r}: 'accumulate'}}."
-                )
-            if self.gaps.get(column) == "accumulate":
-                resets[key][1:] &= ~blank[:-1]
+        if data:
+            check_incidence(process, data, times - self._clock.start, self.gaps)
+            for column, key in process.incidence:
+                if self.gaps.get(column) == "accumulate":
+                    resets[key][1:] &= ~np.isnan(data[column][:-1])
         return resets

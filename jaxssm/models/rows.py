@@ -69,6 +69,12 @@ class Clock(NamedTuple):
             )
         return times - self.date
 
+    def read_request(self, times: np.ndarray, dated: bool) -> np.ndarray:
+        """Times at which a fitted model is to predict."""
+        if dated and self.date is None:
+            raise DataError("The times are dates, but the data's are numbers. Give numbers.")
+        return self.read(times, dated, "The times")
+
     def rows(self, times: np.ndarray, dated: bool, checked: bool = False) -> np.ndarray:
         """The rows' times on this clock, once they are known to make sense.
 

@@ -24,6 +24,10 @@ _TOKEN = re.compile(
     rf"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?)|(?P<name>{NAME})"
     r"|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
+# As arithmetic, 2024-03-10 would be 2011.
+_DATE = re.compile(
+    r"(?<![\w.])(?:(?:19|20)\d\d([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:19|20)\d\d)(?![\d.])"
+)
 _LONGEST_QUOTE = 100
 
 
@@ -79,6 +83,13 @@ class _Parser:
         end = len(source.text) if end is None else end
         if end - start > LONGEST_EXPRESSION:
             source.fail(start, f"an expression may have at most {LONGEST_EXPRESSION:,} characters.")
+        if date := _DATE.search(source.text, start, end):
+            source.fail(
+                date.start(),
+                "an expression cannot hold a date. t counts the days since t0, so write that "
+                "number of days, or make the change with an Event such as Event('2024-03-10', "
+                "{'beta': 'beta / 2'}). If this is arithmetic, put spaces around its signs.",
+            )
         found = _TOKEN.finditer(source.text, start, end)
         self.tokens = [_Token(str(m.lastgroup), m.group(), m.start()) for m in found]
         self.tokens.append(_Token("end", "", end))

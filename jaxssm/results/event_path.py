@@ -9,21 +9,14 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from jaxssm.models.binding import Bound, report
+from jaxssm.models.binding import Bound
 from jaxssm.models.conjugacy import gamma_arguments
-from jaxssm.models.model import Model, read_values
-from jaxssm.models.paths import start_paths
+from jaxssm.models.model import read_values
 from jaxssm.models.reaction_model import ReactionModel
-from jaxssm.models.reaction_process import ReactionProcess
-from jaxssm.models.rows import ordered_times
 from jaxssm.reactions.network import Reaction
 from jaxssm.reactions.rates import linear_rates
 from jaxssm.runtime.arrays import on_host, take
-from jaxssm.runtime.errors import ModelError, suggest, whole_number
-from jaxssm.runtime.layout import Layout
-from jaxssm.runtime.random import Seed
-from jaxssm.simulators.gillespie import Gillespie
-from jaxssm.simulators.recording import record_events
+from jaxssm.runtime.errors import ModelError, suggest
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -125,69 +118,3 @@ class EventPath:
 
     def __repr__(self) -> str:
         return f"EventPath of {len(self.times):,} events from t = {self.start:g} to {self.end:g}"
-
-
-def simulate_events(
-    key: Any, model: Model, params: Mapping[str, Any] | None, until: Any, *, paths: int = 1
-) -> list[EventPath]:
-    """Simulate exactly from `t0` to the time `until`, and keep every event.
-
-    >>> model = ReactionModel("death: X -> 0, rate = mu", initial={"X": 5})
-    >>> (path,) = simulate_events(0, model, {"mu": 1.0}, 100)
-    >>> path.states["X"]
-    array([5, 4, 3, 2, 1, 0])
-    """
-    seed, bound, paths = (
-        Seed.of(key),
-        Bound.of(model, params, {}, "params"),
-        whole_number("paths", paths),
-    )
-    if (
-        not isinstance(model, ReactionModel)
-        or not isinstance(model.simulator, Gillespie)
-        or model.events
-    ):
-        raise ModelError(
-            "simulate_events needs a ReactionModel with simulator=Gillespie() and no `events`. For "
-            "other models, use simulate on a fine grid of times."
-        )
-    assert isinstance(bound.process, ReactionProcess)
-    times, dated = ordered_times([until])
-    rows, values, clock = bound.rows_at(times, dated), bound.params({}, paths), model._clock
-    initial, status = start_paths(
-        bound.process, rows, (seed.keys(paths), values), Layout.plan(paths, 1)
-    )
-    windows = [take(rows.window, 0)]
-    if rows.pieces is not None:
-        windows = [take(rows.pieces, (0, piece)) for piece in range(rows.piece_count[0])]
-    state, opens, parts = initial, clock.start, []
-    scalars = {name: value for name, value in values.items() if value.ndim == 1}
-    for number, window in enumerate(windows):
-        key = seed.child("window", number)
-        found = record_events(
-            model._network, key, state, scalars, window, status == 0, model.simulator.max_events
-        )
-        parts.append(([opens + t for t in found.times], found.reactions))
-        state, status, opens = (
-            found.state,
-            np.where(status == 0, found.status, status),
-            opens + float(window.duration),
-        )
-    report(bound.process, status, status != 0, "path", "ended early, as .complete shows")
-    end, result = float(clock.read(times, dated, "until")[0]), []
-    for path in range(paths):
-        fired, reactions = (np.concatenate([part[i][path] for part in parts]) for i in range(2))
-        counts = {name: int(initial[name][path]) for name in model.species}
-        last = end if status[path] == 0 else float(fired.max(initial=clock.start))
-        result.append(
-            EventPath(
-                model,
-                counts,
-                clock.start,
-                last,
-                np.minimum(fired, end),
-                reactions,
-                bool(status[path] == 0),
-            )
-        )
-    return result

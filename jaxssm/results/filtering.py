@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.data.table import Data
+from jaxssm.data.times import time_text
 from jaxssm.filters import loop
 from jaxssm.filters.estimator import Estimate
 from jaxssm.filters.likelihood import filter_seed, prepare
@@ -80,10 +81,11 @@ class Filtered:
         return widths(self, ax)
 
     def __repr__(self) -> str:
+        hardest = time_text(self.times[self.ess.argmin()], self.dated)
         return (
             f"{self.filter} over {len(self.times)} rows\n"
             f"  log-likelihood: {self.loglik:.3f}{' (approximate)' * self.approximate}\n"
-            f"  lowest ESS: {self.ess.min():.1f}, at row {self.ess.argmin() + 1}"
+            f"  lowest ESS: {self.ess.min():.1f}, at {hardest}"
         )
 
     def _repr_html_(self) -> str:
@@ -104,19 +106,14 @@ def run_filter(
 
     Each of the `paths` smoothed trajectories comes from a further, independent run.
     """
-    seed, bound, paths = (
-        filter_seed(key),
-        Bound.of(model, params, {}, "params"),
-        whole_number("paths", paths, 0),
-    )
+    seed, bound = filter_seed(key), Bound.of(model, params, {}, "params")
+    paths = whole_number("paths", paths, 0)
     if is_traced((seed, bound.fixed)):
         raise ModelError("run_filter does not work under jit or vmap. Use loglik there.")
     levels = tuple(number_between("Each of quantiles", q, 0, 1) for q in np.ravel(quantiles))
     estimator = prepare(seed, bound, data, filter, {}, 1, 1)
-    shared, batch = (
-        (estimator.rows, np.array(levels, float_type())),
-        (seed.keys(1), bound.params({}, 1)),
-    )
+    shared = estimator.rows, np.array(levels, float_type())
+    batch = seed.keys(1), bound.params({}, 1)
     tally, history = loop.describe(estimator.settings, shared, batch, estimator.layout)
     terms, ess, summaries, widths = take(history, 0)
     summaries = ordered(summaries, bound.process.state_order)
@@ -135,7 +132,7 @@ def run_filter(
             )
     report(bound.process, trouble, given_up, "particle", "got weight zero")
     if paths and not smoothed:
-        row = found.dead_row[0] + 1
+        row = data._row_name(found.dead_row[0])
         warn(f"There are no smoothed paths, since every particle died at row {row}.")
     return Filtered(
         times=data.times,

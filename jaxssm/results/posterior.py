@@ -16,10 +16,11 @@ from jaxssm.models.binding import Bound
 from jaxssm.models.model import Model
 from jaxssm.results import conversions, prediction
 from jaxssm.results.diagnostics import chain_statistics
-from jaxssm.results.labels import Names, flattened, percent
+from jaxssm.results.labels import Names, flattened, interval_levels, percent
 from jaxssm.results.records import record, same
 from jaxssm.results.simulation import Simulation
-from jaxssm.runtime.errors import DataError, ModelError, number_between, whole_number
+from jaxssm.runtime.errors import DataError, ModelError, whole_number
+from jaxssm.runtime.progress import progress_bar
 from jaxssm.runtime.random import Seed
 
 # Samplers that can go on to more data enter themselves here, since they live in a higher layer.
@@ -57,11 +58,10 @@ class Posterior:
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
         """Mean, sd, median and central interval, with the ESS, and R-hat where there are chains."""
-        tail = (1 - number_between("interval", interval, 0, 1)) / 2
-        table = {}
+        levels, table = interval_levels(interval), {}
         for name, draws in flattened(self.draws, 2).items():
             row = {"mean": draws.mean(), "sd": draws.std(ddof=int(draws.size > 1))}
-            row |= {percent(level): np.quantile(draws, level) for level in (tail, 0.5, 1 - tail)}
+            row |= {percent(level): np.quantile(draws, level) for level in levels}
             if self._has_chains():
                 row["ess"], row["r_hat"] = chain_statistics(draws)
             else:
@@ -88,7 +88,13 @@ class Posterior:
         return conversions.to_arviz(self)
 
     def predict(
-        self, key: Any, times: Any = None, *, paths: int = 500, filter: Filter | None = None
+        self,
+        key: Any,
+        times: Any = None,
+        *,
+        paths: int = 500,
+        filter: Filter | None = None,
+        progress: bool | None = None,
     ) -> Simulation:
         """States and fresh observations at `times`, given the data, for `paths` of the draws.
 
@@ -102,7 +108,9 @@ class Posterior:
         count = len(next(iter(pooled.values())))
         chosen = seed.child("draws").generator().choice(count, paths, replace=paths > count)
         draws = {name: values[chosen] for name, values in pooled.items()}
-        return prediction.predict(seed, bound, data, draws, filter or self.filter, times)
+        with progress_bar(progress, paths, "predict") as bar:
+            filter = filter or self.filter
+            return prediction.predict(seed, bound, data, draws, filter, times, bar.update)
 
     def update(
         self, key: Any, data: Data, *, progress: bool | None = None, devices: Any = None
@@ -129,7 +137,10 @@ class Posterior:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that `load` reads, in this release and every later one."""
+        """Write a file that `load` reads, in this release and every later one.
+
+        Priors and Python functions are not saved. To `update` a loaded result, give them to `load`.
+        """
         from jaxssm.results.storage import save
 
         save(self, path)
@@ -151,6 +162,7 @@ class Posterior:
         *,
         names: Names = None,
         paths: int = 200,
+        progress: bool | None = None,
         ax: Any = None,
     ) -> Any:
         """The median and the 50% and 90% bands from `predict`, over the data.
@@ -160,7 +172,7 @@ class Posterior:
         """
         from jaxssm.results.plots.fit import fit
 
-        return fit(self, key, times, names, paths, ax)
+        return fit(self, key, times, names, paths, progress, ax)
 
     def plot_pairs(self, names: Names = None, *, ax: Any = None) -> Any:
         """The draws of each pair of parameters, below the diagonal of an n by n array of Axes."""

@@ -1,6 +1,6 @@
 """States and observations given the data, at any times, for many parameter draws."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,15 +31,14 @@ def predict(
     draws: Mapping[str, Array],
     filter: Filter | None,
     times: Any,
+    advance: Callable[[int], Any],
 ) -> Simulation:
     """One path per draw: the filter crosses the data and blank rows at the other times."""
     paths = len(next(iter(draws.values())))
     process, params = bound.process, bound.params(draws, paths)
     times, dated = (data.times, data.dated) if times is None else ordered_times(times)
     clock = bound.model._clock
-    if dated and clock.date is None:
-        raise DataError("The times are dates, but the data's are numbers. Give numbers.")
-    wanted = clock.read(times, dated, "The times")
+    wanted = clock.read_request(times, dated)
     rows, merged = _merged(bound, data, wanted)
 
     filters = tuning.candidates(process, _FEWEST_PARTICLES) if filter is None else (filter,)
@@ -52,7 +51,7 @@ def predict(
             key, points = seed.child("tuning"), min(8, paths)
             filter = tuning.choose(estimator, filters, key, params, points, 2 * _VARIANCE).filter
         estimator = estimator.using(filter.resized(max(2 * filter.particles, _FEWEST_PARTICLES)))
-    states, runs = smoothed_paths(estimator, seed.child("paths"), params, paths)
+    states, runs = smoothed_paths(estimator, seed.child("paths"), params, paths, advance)
 
     chosen = np.searchsorted(merged, wanted)
     states = _at_rows(states, rows, chosen)

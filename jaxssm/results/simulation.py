@@ -14,7 +14,7 @@ from jaxssm.models.model import Model
 from jaxssm.models.paths import simulate_paths
 from jaxssm.models.rows import ordered_times
 from jaxssm.results import conversions
-from jaxssm.results.labels import Names, as_html, flattened, time_index
+from jaxssm.results.labels import Names, as_html, flattened, interval_levels, percent, time_index
 from jaxssm.runtime.arrays import Array, is_traced
 from jaxssm.runtime.errors import DataError, ModelError, whole_number
 from jaxssm.runtime.layout import Layout, check_fits, read_devices
@@ -44,6 +44,24 @@ class Simulation:
             raise DataError(f"Path {path} was given up before its end. Pick one that is .complete.")
         times = to_dates(self.times) if self.dated else self.times
         return Data(times, {column: values[path] for column, values in self.observations.items()})
+
+    def summary(self, interval: float = 0.95) -> pd.DataFrame:
+        """Mean, sd, median and central interval of the complete paths, by name and time.
+
+        `summary().loc["cases"]` is one column's or state's table. Names are as in `to_frame`.
+        """
+        levels, kept, tables = interval_levels(interval), np.flatnonzero(self.complete), {}
+        if not kept.size:
+            raise ModelError(
+                "Every path was given up before its end, so there is none to summarise. The "
+                "warning that came with this result names the setting to raise."
+            )
+        for name, values in flattened(self._series(), 2).items():
+            paths = values[kept].astype(float)
+            columns = {"mean": paths.mean(axis=0), "sd": paths.std(axis=0, ddof=int(kept.size > 1))}
+            columns |= {percent(level): np.quantile(paths, level, axis=0) for level in levels}
+            tables[name] = pd.DataFrame(columns, time_index(self.times, self.dated))
+        return pd.concat(tables, names=["name"])
 
     def to_frame(self) -> pd.DataFrame:
         """One row per complete path and time. A column named like a state gets " observed"."""
@@ -103,11 +121,9 @@ def simulate(
     >>> simulate(0, model, {"mu": 0.1}, [0, 1, 2], paths=4).states["X"].shape
     (4, 3)
     """
-    seed, bound, paths = (
-        Seed.of(key),
-        Bound.of(model, params, {}, "params"),
-        whole_number("paths", paths),
-    )
+    seed = Seed.of(key)
+    bound = Bound.of(model, params, {}, "params")
+    paths = whole_number("paths", paths)
     times, dated = ordered_times(times)
     rows = bound.rows_at(times, dated)
     size = simulate_paths.output_bytes(bound.process, rows, (seed.keys(1), bound.params({}, 1)))

@@ -46,8 +46,15 @@ class Kernel:
             return self._traced(settings, shared, batch, layout.block)
         return self.run(settings, shared, batch, layout)
 
-    def run(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
-        """For callers that know that nothing is traced."""
+    def run(
+        self,
+        settings: Any,
+        shared: Tree,
+        batch: Tree,
+        layout: Layout,
+        advance: Callable[[int], Any] | None = None,
+    ) -> Tree:
+        """For callers that know that nothing is traced. `advance` is told of runs as they end."""
         runs = len(jax.tree.leaves(batch)[0])
         mesh = Mesh(np.array(layout.devices), (_AXIS,)) if layout.devices else None
         compiled, size = self._compiled(mesh), layout.block * max(1, len(layout.devices))
@@ -75,6 +82,8 @@ class Kernel:
                     whole = jax.tree.map(lambda a: np.empty((runs, *a.shape[1:]), a.dtype), part)
                 for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
                     into[start : start + size] = leaf[: runs - start]
+                if advance:
+                    advance(min(size, runs - start))
         finally:
             for future in futures:
                 future.cancel()

@@ -119,8 +119,10 @@ class Seed(NamedTuple):
                 key = jnp.stack([_word(0), _word(key)])
             if key.dtype == np.uint32 and key.shape == (2,):
                 return cls(key if isinstance(key, jax.core.Tracer) else np.asarray(key))
+        given = repr(key) if np.isscalar(key) or key is None else f"a {type(key).__name__}"
         raise ModelError(
-            f"The first argument, key, must be a seed such as 0 or one JAX key, not {key!r:.60}."
+            f"The first argument, key, must be a seed such as 0 or one JAX key, not {given}. Put "
+            "a seed before the other arguments."
         )
 
     def child(self, label: str, number: int = 0) -> "Seed":

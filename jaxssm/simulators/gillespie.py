@@ -66,9 +66,7 @@ class Gillespie(Simulator):
         # The last pass only finds that no further event fits.
         passes = self.max_events + 1
         if passes <= _EPOCH:
-            # Steered lanes mostly end within a few passes, which one steep narrowing suits best.
-            shape = {"widths": 2, "narrowing": 6} if isinstance(method, Steered) else {}
-            return run_lanes(method.step, method.running, lanes, given, 0, passes, **shape)
+            return run_lanes(method.step, method.running, lanes, given, 0, passes, *method.taper)
 
         def epoch(loop: tuple[Array, Lanes, Array]) -> tuple[Array, Lanes, Array]:
             first, lanes, since = loop

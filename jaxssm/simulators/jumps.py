@@ -3,7 +3,7 @@
 import abc
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,6 +59,8 @@ class Method(abc.ABC):
     network: Network
     window: Window
     interval: Array
+    # The `widths` and `narrowing` for `run_lanes`, where its own do not suit.
+    taper: ClassVar[tuple[int, ...]] = ()
 
     def rates(self, params: Scope) -> dict[int, Array]:
         """The reactions' rates, by index, where they need working out only once."""

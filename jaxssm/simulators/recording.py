@@ -59,10 +59,8 @@ def record_events(
 ) -> Recording:
     paths, dtype = len(live), window.duration.dtype
     keys, layout = seed.keys(paths), Layout.plan(paths, 1, bytes_per_lane=32 * _PASSES_PER_CALL)
-    clock, since = (
-        np.where(live, 0, -1j).astype(np.result_type(dtype, np.complex64)),
-        np.zeros(paths, dtype),
-    )
+    clock = np.where(live, 0, -1j).astype(np.result_type(dtype, np.complex64))
+    since = np.zeros(paths, dtype)
     parts = []
     for first in range(0, max_events + 1, _PASSES_PER_CALL):
         shared = window, np.int32(first), np.int32(max_events + 1)

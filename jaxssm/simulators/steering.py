@@ -23,6 +23,8 @@ class Steered(Jumps):
     """
 
     steer: Steer
+    # Most lanes end within a few passes, which one steep narrowing suits best.
+    taper = 2, 6
 
     def begin(self, live: Array) -> Array:
         code = jnp.where(live, self._ended - 1, self._ended)

@@ -109,10 +109,8 @@ def _bounded(
             if k == 0:
                 trials, chance = room, offers[k]
             else:
-                trials, chance = (
-                    jnp.minimum(room, trials),
-                    jnp.where(room < trials, offers[k], chance),
-                )
+                chance = jnp.where(room < trials, offers[k], chance)
+                trials = jnp.minimum(room, trials)
         fired = counts.binomial(for_reaction(stream, index), trials, chance)
         for k in range(width):
             left = lax.dynamic_update_index_in_dim(left, have[k] - losses[k] * fired, places[k], 0)

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 
 from jaxssm.data.table import Data
 from jaxssm.models.reaction_model import ReactionModel
-from jaxssm.results.event_path import simulate_events
+from jaxssm.results.event_simulation import simulate_events
 from jaxssm.results.simulation import simulate
 from jaxssm.runtime.errors import ModelError
 from jaxssm.studies.study import Source, Study, bundled, users_data

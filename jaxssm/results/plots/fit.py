@@ -13,18 +13,26 @@ from jaxssm.results.labels import flattened
 from jaxssm.results.plots import style
 from jaxssm.results.plots.panels import Panels, chosen
 from jaxssm.results.simulation import Simulation
-from jaxssm.runtime.errors import DataError, ModelError
+from jaxssm.runtime.errors import ModelError
 
 if TYPE_CHECKING:
     from jaxssm.results.posterior import Posterior
 
 
-def fit(posterior: "Posterior", key: Any, times: Any, names: Any, paths: int, ax: Any) -> Any:
+def fit(
+    posterior: "Posterior",
+    key: Any,
+    times: Any,
+    names: Any,
+    paths: int,
+    progress: bool | None,
+    ax: Any,
+) -> Any:
     bound, data = posterior._bound("plot_fit"), posterior._needs("plot_fit", "data")
     clock, columns = bound.model._clock, bound.process.columns
     # All times here are on the model's clock.
     rows = clock.read(data.times, data.dated, "The times")
-    extra = rows[:0] if times is None else _read_times(bound, times)
+    extra = rows[:0] if times is None else clock.read_request(*ordered_times(times))
     seen = np.any([~np.isnan(data[column]) for column in columns], axis=0)
     end = rows[seen].max(initial=clock.start)
     everywhere = np.union1d(rows, extra)
@@ -32,7 +40,7 @@ def fit(posterior: "Posterior", key: Any, times: Any, names: Any, paths: int, ax
 
     def predicted(grid: np.ndarray) -> Simulation:
         if grid.tobytes() not in found:
-            found[grid.tobytes()] = posterior.predict(key, grid, paths=paths)
+            found[grid.tobytes()] = posterior.predict(key, grid, paths=paths, progress=progress)
         return found[grid.tobytes()]
 
     if names is None:
@@ -72,19 +80,13 @@ def fit(posterior: "Posterior", key: Any, times: Any, names: Any, paths: int, ax
             panel.plot(x, data[label][present], "o", color="k", ms=3, zorder=3, label="data")
         style.fan(panel, style.time_axis(panel, grid + origin, data.dated), values)
         if grid[-1] > end:
-            start = style.time_axis(panel, end + origin, data.dated)
+            # Between the last value and the first forecast, so that it crosses neither.
+            start = style.time_axis(panel, (end + grid[grid > end][0]) / 2 + origin, data.dated)
             panel.axvline(start, color=style.GREY, linestyle=":", label="forecast begins")
         if note:
             panel.set_title(note, loc="right", fontsize="small")
         style.value_axis(panel, "y", label, whole=values.dtype.kind == "i")
     return panels.finish()
-
-
-def _read_times(bound: Bound, times: Any) -> np.ndarray:
-    values, dated = ordered_times(times)
-    if dated and bound.model._clock.date is None:
-        raise DataError("The times are dates, but the data's are numbers. Give numbers.")
-    return bound.model._clock.read(values, dated, "The times")
 
 
 def _other_windows(grid: np.ndarray, end: float, dated: bool) -> str | None:
@@ -100,7 +102,7 @@ def _other_windows(grid: np.ndarray, end: float, dated: bool) -> str | None:
 
 
 def _window_ends(bound: Bound, data: Data, rows: np.ndarray, label: str) -> np.ndarray | None:
-    """When the windows of a column that counts firings close. No others compare with its data."""
+    """When the windows of a column of incidence close. No others compare with its data."""
     model, process = bound.model, bound.process
     if not isinstance(process, ReactionProcess) or label not in dict(process.incidence):
         return None

@@ -78,7 +78,7 @@ def widths(result: "Filtered", ax: Any) -> Any:
         x, present = style.time_axis(panel, result.times, result.dated), ~np.isnan(values)
         style.line(panel, x[present], values[present], None, marker="o", markersize=3)
         log = style.spans_decades(values)
-        style.value_axis(panel, "y", f"kernel width, {column}", log)
+        style.value_axis(panel, "y", f"kernel width\n{column}", log)
         if not log and present.any():
             panel.set_ylim(0, 1.08 * values[present].max())
     return panels.finish()

@@ -33,7 +33,7 @@ def value_axis(
         axis.set_major_locator(ticker.LogLocator(numticks=5))
         axis.set_minor_formatter(ticker.NullFormatter())
     elif axis.get_scale() == "linear":
-        steps = [1, 2, 5, 10]
+        steps = [1, 2, 5, 10] if whole else [1, 2, 2.5, 4, 5, 10]
         bins = 4 if which == "x" else 6
         axis.set_major_locator(ticker.MaxNLocator(bins, steps=steps, integer=whole))
         axis.set_major_formatter(ticker.ScalarFormatter(useOffset=False, useMathText=True))
