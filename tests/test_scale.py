@@ -18,6 +18,7 @@ from test_kalman import TREND
 
 import jaxssm as ssm
 from jaxssm.filters import loop
+from jaxssm.models import custom
 from jaxssm.models.binding import Bound
 from jaxssm.models.paths import simulate_paths
 from jaxssm.runtime import layout
@@ -76,6 +77,21 @@ def test_blocks_that_round_differently_give_the_right_posterior(lanes, monkeypat
     monkeypatch.setattr(layout, "CPU_BLOCK_LANES", lanes)
     fit = ssm.smc2(0, MODEL, DATA, PRIORS, filter=ssm.Bootstrap(1024), draws=1000)
     assert_moments(fit.draws["k"], fit.diagnostics["ess"], MEAN, SD)
+
+
+def test_a_large_filter_of_users_functions_runs_in_parts_to_the_same_numbers(monkeypatch):
+    def estimate():
+        # New functions, so that nothing compiled is used again.
+        model = ssm.StateSpaceModel(
+            lambda key, p: jax.random.normal(key),
+            lambda key, x, p, t, dt: x + p["sd"] * jax.random.normal(key),
+            {"n": "Normal(x, 2)"},
+        )
+        return ssm.loglik(0, model, DATA, {"sd": 1}, filter=ssm.Bootstrap(100, threshold=0))
+
+    whole = estimate()
+    monkeypatch.setattr(custom, "CPU_BLOCK_LANES", 16)
+    assert estimate() == pytest.approx(whole, rel=1e-6)
 
 
 @pytest.mark.slow

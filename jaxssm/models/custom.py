@@ -17,6 +17,7 @@ from jaxssm.reactions.expressions import TIME
 from jaxssm.runtime.arrays import Array, Tree, as_float
 from jaxssm.runtime.errors import DataError, ModelError, quoted
 from jaxssm.runtime.gaussian import masked_log_density
+from jaxssm.runtime.layout import CPU_BLOCK_LANES
 from jaxssm.runtime.random import Stream
 
 
@@ -38,9 +39,16 @@ class Simulated:
 
 def each_particle(function: Callable[..., Tree], params: Tree, *lanes: Tree) -> Tree:
     """Map `function(params, *lanes)` over runs and their particles."""
-    return jax.vmap(lambda p, *rest: jax.vmap(lambda *one: function(p, *one))(*rest))(
-        params, *lanes
-    )
+    particles = jax.tree.leaves(lanes)[0].shape[1]
+    # `jax.random` passes over its arrays many times, so they had better fit in a core's cache.
+    in_parts = jax.default_backend() == "cpu" and particles > 4 * CPU_BLOCK_LANES
+
+    def of_run(own: Tree, *rest: Tree) -> Tree:
+        if in_parts:
+            return jax.lax.map(lambda one: function(own, *one), rest, batch_size=CPU_BLOCK_LANES)
+        return jax.vmap(lambda *one: function(own, *one))(*rest)
+
+    return jax.vmap(of_run)(params, *lanes)
 
 
 @dataclass(frozen=True)

@@ -15,18 +15,21 @@ from jaxssm.runtime.arrays import Tree, is_traced
 from jaxssm.runtime.layout import Layout, blocks_in_flight
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# Where blocks fill the cores, kernels split among them as well only get in each other's way.
+_WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _AXIS = "runs"
 
 
 @functools.cache
-def _compiler_options(platform: str) -> dict[str, Any] | None:
+def _compiler_options(platform: str, spare_cores: bool) -> dict[str, Any] | None:
     if platform != "cpu":
         return None
+    options: dict[str, Any] = _WIDE_VECTORS | ({} if spare_cores else _WHOLE_KERNELS)
     try:
-        jax.jit(lambda: 0, compiler_options=_WIDE_VECTORS).lower().compile()
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return None
-    return _WIDE_VECTORS
+    return options
 
 
 class Kernel:
@@ -38,7 +41,7 @@ class Kernel:
     def __init__(self, function: Callable[[Any, Tree, Tree], Tree]) -> None:
         self.function = function
         self._nested = jax.jit(function, static_argnums=0)
-        self._outermost: dict[Mesh | None, Callable[[Any, Tree, Tree], Tree]] = {}
+        self._outermost: dict[tuple[Mesh | None, bool], Callable[[Any, Tree, Tree], Tree]] = {}
 
     def __call__(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
         """The outputs as NumPy arrays, or as tracers inside a user's own transformation."""
@@ -57,7 +60,8 @@ class Kernel:
         """For callers that know that nothing is traced. `advance` is told of runs as they end."""
         runs = len(jax.tree.leaves(batch)[0])
         mesh = Mesh(np.array(layout.devices), (_AXIS,)) if layout.devices else None
-        compiled, size = self._compiled(mesh), layout.block * max(1, len(layout.devices))
+        compiled = self._compiled(mesh, layout.spare_cores)
+        size = layout.block * max(1, len(layout.devices))
         x64, device = jax.enable_x64.value, jax.default_device.value
         if mesh:
             shared = _placed(shared, NamedSharding(mesh, PartitionSpec()))
@@ -94,7 +98,7 @@ class Kernel:
         shapes = jax.tree.leaves(self._nested.eval_shape(settings, shared, batch))
         return sum(leaf.size * leaf.dtype.itemsize for leaf in shapes)
 
-    def _compiled(self, mesh: Mesh | None) -> Callable[[Any, Tree, Tree], Tree]:
+    def _compiled(self, mesh: Mesh | None, spare_cores: bool) -> Callable[[Any, Tree, Tree], Tree]:
         def sharded(settings: Any, shared: Tree, batch: Tree) -> Tree:
             return jax.shard_map(
                 functools.partial(self.function, settings),
@@ -104,16 +108,16 @@ class Kernel:
                 check_vma=False,
             )(shared, batch)
 
-        if mesh not in self._outermost:
+        if (mesh, spare_cores) not in self._outermost:
             platform = mesh.devices[0].platform if mesh else jax.default_backend()
             # JAX accepts compiler options on the outermost `jit` only.
-            options: dict[str, Any] = {"compiler_options": _compiler_options(platform)}
+            options: dict[str, Any] = {"compiler_options": _compiler_options(platform, spare_cores)}
             if mesh and mesh.is_multi_process:
                 # Every host gets every result, and so makes the same choices from them.
                 options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
             function = sharded if mesh else self.function
-            self._outermost[mesh] = jax.jit(function, static_argnums=0, **options)
-        return self._outermost[mesh]
+            self._outermost[mesh, spare_cores] = jax.jit(function, static_argnums=0, **options)
+        return self._outermost[mesh, spare_cores]
 
     def _traced(self, settings: Any, shared: Tree, batch: Tree, block: int) -> Tree:
         runs = len(jax.tree.leaves(batch)[0])

@@ -22,6 +22,8 @@ class Layout(NamedTuple):
     block: int
     threads: int
     devices: Devices
+    # Whether a few large runs leave cores free, among which XLA may split each kernel.
+    spare_cores: bool = False
 
     @classmethod
     def plan(
@@ -40,7 +42,8 @@ class Layout(NamedTuple):
             # One size for all large batches, which then share their compiled code.
             return cls(largest, threads, devices)
         blocks = math.ceil(runs / largest / workers) * workers
-        return cls(math.ceil(runs / blocks), threads, devices)
+        spare_cores = runs < threads and lanes_per_run > CPU_BLOCK_LANES
+        return cls(math.ceil(runs / blocks), threads, devices, spare_cores)
 
 
 def blocks_in_flight(threads: int) -> int:
