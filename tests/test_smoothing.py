@@ -107,6 +107,8 @@ def test_states_are_nan_once_every_particle_has_died():
 
 
 @pytest.mark.slow
+# The odd data set is too hard for so small a filter. Its forecast counts like any other.
+@pytest.mark.filterwarnings("ignore:The moves were stuck")
 def test_forecast_intervals_cover_futures_drawn_from_the_prior():
     model = STUDY.model.replace(observe={"y": "Normal(X, 2)"})
     priors = {"immigration": dist.Gamma(4.0, 2.0), "death": dist.Gamma(4.0, 40.0)}

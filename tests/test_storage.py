@@ -246,7 +246,7 @@ CALLS[name](0, MODEL, DATA, PRIORS, checkpoint=path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "arrays"), [("smc2", 3), ("smc2", 130), ("pmmh", 5000)])
+@pytest.mark.parametrize(("name", "arrays"), [("smc2", 3), ("smc2", 130), ("pmmh", 1500)])
 def test_a_run_killed_in_the_middle_of_a_write_resumes_exactly(name, arrays, tmp_path):
     command = [sys.executable, "-c", KILLED, name, tmp_path / "run", str(arrays)]
     assert (
@@ -255,6 +255,7 @@ def test_a_run_killed_in_the_middle_of_a_write_resumes_exactly(name, arrays, tmp
     )
     assert (tmp_path / "run.partial").exists()
     assert (tmp_path / "run").exists() == (arrays > 3)
+    assert arrays == 3 or name in archive.read(tmp_path / "run", "checkpoint")["stages"]
     assert_same(CALLS[name](0, MODEL, DATA, PRIORS, checkpoint=tmp_path / "run"), unbroken(name))
     assert os.listdir(tmp_path) == ["run"]
 

@@ -118,8 +118,8 @@ def _warnings(state: Population, ess: float, data: Data) -> list[str]:
     sizes, draws, found = state.history["ess"], len(state.log_weights), []
     advice = (
         f"The hardest row was row {data._row_name(int(sizes.argmin()))}. If it is an outlier, "
-        "observe through a heavy-tailed law such as StudentT. Otherwise raise draws or "
-        "max_particles."
+        "observe through a heavy-tailed law such as StudentT. Otherwise raise draws, or give a "
+        "filter with more particles (and raise max_particles, if it has reached that)."
     )
     if weights.collapsed(sizes.min(), draws):
         found.append(
