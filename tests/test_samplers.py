@@ -52,7 +52,8 @@ GENERAL = {
     "pmmh": functools.partial(ssm.pmmh, draws=700, warmup=100),
     "importance": functools.partial(ssm.importance, draws=4000),
     "liu_west": functools.partial(ssm.liu_west, draws=4000),
-    "nuts": functools.partial(ssm.nuts, draws=500, warmup=150),
+    # At the default acceptance, a few draws diverge in about one run in ten on the bounded priors.
+    "nuts": functools.partial(ssm.nuts, draws=500, warmup=150, target_acceptance=0.95),
 }
 
 
