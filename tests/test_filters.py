@@ -277,9 +277,10 @@ def test_a_users_own_proposal_is_unbiased_and_quieter():
         ssm.loglik(0, model, data, filter=ssm.Auxiliary(32, lambda key, x, *_: x))
 
 
-def test_the_recommended_size_gives_the_variance_asked_for():
+@pytest.mark.parametrize("filter", [MAIN[0], MAIN[0].resized(8192)], ids=["small", "oversized"])
+def test_the_recommended_size_gives_the_variance_asked_for(filter):
     found = ssm.recommend_particles(
-        0, MODEL, TABLES["plain"], PARAMS, filter=MAIN[0], variance=0.3, repeats=400
+        0, MODEL, TABLES["plain"], PARAMS, filter=filter, variance=0.3, repeats=400
     )
     assert 0.1 < found.table.loc[found.particles, "variance"] < 0.6
     assert found.table["variance"].is_monotonic_decreasing

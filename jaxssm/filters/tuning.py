@@ -22,6 +22,8 @@ from jaxssm.runtime.random import Seed
 
 MAX_PARTICLES = 16_384
 _FEWEST_PARTICLES = 16
+# Up to this size, running a filter costs little beside compiling it.
+_CHEAP_PARTICLES = 256
 # Past this size, a filter whose every run dies is not tried again.
 HOPELESS_PARTICLES = 4096
 # Resampling and weighing one particle cost about as much as this many events.
@@ -115,7 +117,7 @@ def choose(
         return measure(estimator.using(filters[0]), seed, params, points, 1, stop)
 
     def tried(filter: Filter) -> Noise:
-        runs = 128 if filter.particles <= 256 else 48
+        runs = 128 if filter.particles <= _CHEAP_PARTICLES else 48
         key = seed.child(type(filter).__name__, filter.particles)
         return measure(
             estimator.using(filter), key, params, points, max(6, runs // points), stop, power
@@ -136,6 +138,12 @@ def choose(
         found[found.index(best)] = tried(
             best.filter.resized(_rounded(particles * min(excess, 8), most))
         )
+    # A size that was grown to get past one hard row may be many times what these points need.
+    while excess < 1 / 8 and particles > _CHEAP_PARTICLES:
+        smaller = tried(best.filter.resized(_rounded(particles / 8, most)))
+        if smaller.variance > 3 * target:
+            break
+        best, excess, particles = smaller, smaller.variance / target, smaller.filter.particles
     # A size that is nearly right is kept, since it is already compiled.
     if 0.5 <= excess <= 1.25 or not math.isfinite(excess):
         return best
