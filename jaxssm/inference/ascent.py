@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from jaxssm.runtime.arrays import Array, Tree, as_float
+from jaxssm.runtime.precision import full_precision
 
 _PATIENCE = 4
 _LEAST_MOVE = 1e-4
@@ -62,7 +63,7 @@ class Ascent:
                 later,
             )
 
-        self._improve = jax.jit(improve)
+        self._improve = jax.jit(full_precision(improve))
 
     def init(self, starts: np.ndarray) -> Climb:
         states = [self.optimiser.init(as_float(start)) for start in starts]

@@ -23,6 +23,7 @@ from jaxssm.models.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Array, Tree, as_float
 from jaxssm.runtime.errors import ModelError, number_between, whole_number
+from jaxssm.runtime.precision import full_precision
 from jaxssm.runtime.random import Seed
 
 
@@ -95,18 +96,16 @@ def nuts(
         keys = jax.random.wrap_key_data(
             jnp.asarray(seed.child("chains").keys(chains)), impl="threefry2x32"
         )
-        state = jax.jit(jax.vmap(lambda start, key: begin(start, rng_key=key)))(
-            as_float(starts), keys
-        )
+        begin_chains = full_precision(jax.vmap(lambda start, key: begin(start, rng_key=key)))
+        state = jax.jit(begin_chains)(as_float(starts), keys)
         if not np.isfinite(state.z_grad).all():
             raise ModelError(
                 "The likelihood has no finite gradient where the chains start. Use pmmh."
             )
         return Run(state, [])
 
-    trace = drive(Nuts(jax.jit(jax.vmap(advance)), warmup + draws), init, "nuts", progress).trace[
-        warmup:
-    ]
+    stepper = Nuts(jax.jit(full_precision(jax.vmap(advance))), warmup + draws)
+    trace = drive(stepper, init, "nuts", progress).trace[warmup:]
     whitened, stats = jax.tree.map(lambda *iterations: np.stack(iterations, axis=1), *trace)
     values = problem.priors.chain_values(centre + whitened @ factor.T)
     warnings, divergences = chain_warnings(values), int(stats["diverging"].sum())

@@ -19,6 +19,7 @@ from numpyro.distributions.transforms import biject_to
 from jaxssm.models.model import read_values
 from jaxssm.runtime.arrays import Array, on_host
 from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.precision import full_precision
 from jaxssm.runtime.random import Seed
 
 _FARTHEST = 700.0
@@ -166,6 +167,7 @@ def _free_shape(law: Any) -> tuple[int, ...]:
 
 
 @functools.partial(jax.jit, static_argnums=2)
+@full_precision
 def _sample(laws: tuple[Any, ...], words: Array, count: int) -> Array:
     keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), len(laws))
     return jnp.concatenate(
@@ -200,7 +202,7 @@ def _at(laws: tuple[Any, ...], position: Array) -> tuple[list[Array], Array]:
     return values, density
 
 
-_evaluate = jax.jit(jax.vmap(_at, (None, 0)))
+_evaluate = jax.jit(full_precision(jax.vmap(_at, (None, 0))))
 
 
 def _constrained(law: Any, free: Array) -> tuple[Array, Array]:

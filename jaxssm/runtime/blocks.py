@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxssm.runtime.arrays import Tree, is_traced
 from jaxssm.runtime.layout import Layout, blocks_in_flight
+from jaxssm.runtime.precision import full_precision
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # Where blocks fill the cores, kernels split among them as well only get in each other's way.
@@ -36,11 +37,12 @@ class Kernel:
     """A compiled `function(settings, shared, batch)` whose outputs follow the batch's first axis.
 
     `settings` is hashable and decides what is compiled. `shared` and `batch` are traced.
+    Matrix products run at full precision, in users' functions too.
     """
 
     def __init__(self, function: Callable[[Any, Tree, Tree], Tree]) -> None:
-        self.function = function
-        self._nested = jax.jit(function, static_argnums=0)
+        self.function = full_precision(function)
+        self._nested = jax.jit(self.function, static_argnums=0)
         self._outermost: dict[tuple[Mesh | None, bool], Callable[[Any, Tree, Tree], Tree]] = {}
 
     def __call__(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
