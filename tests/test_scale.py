@@ -116,6 +116,9 @@ assert (jax.device_count(), jax.local_device_count()) == (4, 2)
 call = {"filter": FILTER, "draws": 501, "devices": "all", "checkpoint": folder + "/run"}
 fit = ssm.smc2(0, MODEL, DATA, PRIORS, **call)
 numpy.savez(f"{folder}/{number}.npz", draws=fit.draws["k"], ess=fit.diagnostics["ess"])
+import pytest
+with pytest.raises(ssm.ModelError, match="do not all see the same checkpoint"):
+    ssm.smc2(0, MODEL, DATA, PRIORS, **call | {"checkpoint": folder + ["/run", "/unseen"][number]})
 """
 
 

@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
 
 from jaxssm.inference.problem import Problem
 from jaxssm.results import archive
 from jaxssm.results.records import record, same
-from jaxssm.runtime.errors import DataError, ModelError
+from jaxssm.runtime.errors import DataError, ModelError, warn
 from jaxssm.runtime.progress import progress_bar
 
 State = TypeVar("State")
@@ -48,12 +50,25 @@ class Checkpoint:
         }
         self.stages: dict[str, Any] = {}
         self._due = 0.0
-        if self.path.is_dir() or not os.access(self.path.parent, os.W_OK):
+        self._warned = False
+        # Every host holds the same state, so only the first writes it.
+        self._writes = jax.process_index() == 0
+        if self.path.is_dir() or (self._writes and not os.access(self.path.parent, os.W_OK)):
             raise ModelError(
                 f"checkpoint={str(path)!r} cannot be written. Name a file in a folder that exists."
             )
         if self.path.exists():
             self.stages = self._read(problem)
+        if 1 < jax.process_count() == len({device.process_index for device in problem.devices}):
+            self._check_hosts_agree()
+
+    def _check_hosts_agree(self) -> None:
+        """Hosts that resumed from different states would combine results that do not match."""
+        if np.ptp(process_allgather(np.int32(len(self.stages)))):
+            raise ModelError(
+                f"The hosts do not all see the same checkpoint at {self.path}. Put it on a disk "
+                "that all of them can read."
+            )
 
     def _read(self, problem: Problem) -> dict[str, Any]:
         saved, call = archive.read(self.path, "checkpoint"), self._header["call"]
@@ -69,7 +84,9 @@ class Checkpoint:
                 ),
             ]
             stages = dict(saved["stages"])
-        except (LookupError, TypeError) as error:
+        except (DataError, ModelError):
+            raise
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             raise archive.damaged(self.path, "checkpoint") from error
         for difference in filter(None, differences):
             raise DataError(
@@ -79,12 +96,21 @@ class Checkpoint:
         return stages
 
     def keep(self, stage: str, state: Any, now: bool = False) -> None:
-        # Every host holds the same state, so one writes it.
-        if jax.process_index() != 0 or not (now or time.monotonic() >= self._due):
+        if not self._writes or not (now or time.monotonic() >= self._due):
             return
         began = time.monotonic()
         self.stages[stage] = to_plain(state)
-        archive.write(self.path, "checkpoint", {**self._header, "stages": self.stages})
+        try:
+            archive.write(self.path, "checkpoint", {**self._header, "stages": self.stages})
+        except OSError as error:
+            # The fit is worth more than its checkpoint.
+            if not self._warned:
+                self._warned = True
+                warn(
+                    f"The checkpoint {self.path} could not be written ({error}). The fit goes on "
+                    "and will try again, but until then it would resume from an earlier state. "
+                    "Close any program that has the file open, and check that the disk has room."
+                )
         ended = time.monotonic()
         self._due = ended + max(_LEAST_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (ended - began))
 

@@ -27,8 +27,13 @@ def as_float(value: Array) -> Array:
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """For small calculations in float64 on the CPU, whatever the user's settings."""
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    """For small calculations in float64, on the CPU if JAX has it, whatever the user's settings."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        # JAX_PLATFORMS=cuda leaves no CPU backend. The GPU has float64 too.
+        device = jax.default_device.value
+    with jax.enable_x64(True), jax.default_device(device):
         yield
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.memory import host_memory
 
 # Sized for a core's own cache.
 CPU_BLOCK_LANES = 8192
@@ -76,19 +77,6 @@ def read_devices(devices: Any) -> Devices:
         f"devices must be 'all', a list of distinct JAX devices, or a number from 1 to the "
         f"{len(found)} that JAX sees, not {devices!r:.60}."
     )
-
-
-def host_memory() -> int:
-    """In bytes, within a container's limit where there is one."""
-    try:
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return 2**40
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(size, int(limit.read()))
-    except (OSError, ValueError):
-        return size
 
 
 def device_memory(devices: Devices = ()) -> int:
