@@ -60,7 +60,8 @@ def test_a_result_comes_back_whole(name, tmp_path):
     found = ssm.load(tmp_path / "fit")
     assert_same(found, unbroken(name))
     assert found.data.to_frame().equals(DATA.to_frame())
-    first, second = (p.predict(0, ["2024-01-20"], paths=4) for p in (found, unbroken(name)))
+    days = pd.date_range("2024-01-10", "2024-01-20")
+    first, second = (p.predict(0, days, paths=4) for p in (found, unbroken(name)))
     np.testing.assert_array_equal(first.states["X"], second.states["X"])
     assert os.listdir(tmp_path) == ["fit"]
 
@@ -78,7 +79,7 @@ def test_update_after_loading_asks_for_the_same_priors(tmp_path):
 
 
 def test_longer_covariates_let_a_result_go_further():
-    fit, late = unbroken("smc2"), ["2024-02-10"]
+    fit, late = unbroken("smc2"), pd.date_range("2024-01-10", "2024-02-10")
     with pytest.raises(ssm.DataError, match="with_covariates"):
         fit.predict(0, late, paths=4)
     times = ["2024-01-01", "2024-02-01", "2024-03-01"]

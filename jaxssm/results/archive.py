@@ -3,10 +3,11 @@
 Nothing is pickled, so opening a file runs no code. docs/saving.md describes the format.
 """
 
-import io
 import json
 import math
 import os
+import time
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -15,10 +16,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxssm.results.unpacking import Unpacker, size_limit
 from jaxssm.runtime.errors import DataError
 
 FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
+_DEEPEST_NESTING = 50
+_SECONDS_BEFORE_RETRIES = (0.02, 0.1, 0.3)
 
 
 def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
@@ -57,37 +61,61 @@ def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
                         np.lib.format.write_array(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def read(path: Path, kind: str) -> dict[str, Any]:
-    def decode(value: Any) -> Any:
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has either file open."""
+    for seconds in _SECONDS_BEFORE_RETRIES:
+        try:
+            partial.replace(path)
+            return
+        except PermissionError:
+            time.sleep(seconds)
+    partial.replace(path)
+
+
+def read(path: Path, kind: str, max_bytes: float | None = None) -> dict[str, Any]:
+    """The content of a file of this kind, unless it would take more memory than the limit."""
+
+    def decode(value: Any, depth: int = 0) -> Any:
+        if depth > _DEEPEST_NESTING:
+            raise ValueError("The content is nested too deeply.")
         if isinstance(value, list):
-            return [decode(item) for item in value]
+            return [decode(item, depth + 1) for item in value]
         if not isinstance(value, dict):
             return value
         if "array" in value:
-            # Reading a member whole is what checks its CRC.
-            return np.lib.format.read_array(
-                io.BytesIO(archive.read(value["array"])), allow_pickle=False
-            )
+            return members.array(value["array"])
         return (
             float(value["float"])
             if "float" in value
-            else {n: decode(v) for n, v in value["dict"].items()}
+            else {n: decode(v, depth + 1) for n, v in value["dict"].items()}
         )
 
+    limit = size_limit(path, max_bytes)
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                manifest = json.loads(archive.read(_MANIFEST))
+                members = Unpacker(archive, path, kind, limit)
+                manifest = members.json(_MANIFEST)
                 found, newer = manifest["kind"], manifest["version"] > FORMAT_VERSION
                 if manifest["format"] == "jaxssm" and found == kind and not newer:
                     return decode(manifest["content"])
+        except DataError:
+            raise
+        except MemoryError:
+            raise DataError(
+                f"{path} does not fit in the memory that is free. Open it on a larger machine."
+            ) from None
         except (
             zipfile.BadZipFile,
+            tokenize.TokenError,
+            ArithmeticError,
+            AttributeError,
+            SyntaxError,
             zlib.error,
             EOFError,
             OSError,

@@ -22,6 +22,7 @@ from jaxssm.runtime.random import Stream
 from jaxssm.simulators.protocol import Simulator
 
 _FUNCTION = {"type": "function"}
+_MOST_LISTED_CHARACTERS = 10**7
 
 
 def record(value: Any) -> Any:
@@ -60,6 +61,11 @@ def record(value: Any) -> Any:
 def restore(plain: Any) -> Any:
     """The inverse of `record`, for a record that `is_whole`."""
     if isinstance(plain, list):
+        # As an array, every entry of a list would be as wide as its longest text.
+        entries = jax.tree.leaves(plain, is_leaf=lambda entry: isinstance(entry, dict))
+        widest = max((len(entry) for entry in entries if isinstance(entry, str)), default=0)
+        if widest * sum(getattr(entry, "size", 1) for entry in entries) > _MOST_LISTED_CHARACTERS:
+            raise ValueError("A list in the record holds too much text.")
         return tuple(restore(item) for item in plain)
     if not isinstance(plain, dict):
         return plain
@@ -69,6 +75,9 @@ def restore(plain: Any) -> Any:
         case "date":
             return to_dates(np.array([plain["days"]]))[0]
         case "Data":
+            # Cells of any other type would take many times their size to convert.
+            if any(a.dtype != np.float64 for a in (plain["times"], *plain["columns"].values())):
+                raise ValueError("A table in the record is not in float64.")
             return Data(
                 to_dates(plain["times"]) if plain["dated"] else plain["times"], plain["columns"]
             )

@@ -7,13 +7,14 @@ from typing import Any
 
 import pandas as pd
 
+from jaxssm.data.table import Data
 from jaxssm.filters.protocol import Filter
 from jaxssm.models.model import Model, check_model
 from jaxssm.results import archive
 from jaxssm.results.labels import time_index
 from jaxssm.results.posterior import Posterior
 from jaxssm.results.records import is_whole, record, restore, same
-from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.errors import DataError, ModelError
 
 
 def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
@@ -39,15 +40,25 @@ def load(
     model: Model | None = None,
     priors: Mapping[str, Any] | None = None,
     filter: Filter | None = None,
+    max_bytes: float | None = None,
 ) -> Posterior:
     """Read what `Posterior.save` wrote.
 
     The draws, diagnostics and data always come back, and so does a model written as text.
-    `predict` needs `model` where that held functions, and `update` needs the `priors` too, and
-    the `filter` if that had a proposal function.
+
+    Args:
+        path: The file.
+        model: The model that was fitted, which `predict` and `update` need if it held functions.
+        priors: The priors that were used, which `update` needs.
+        filter: The filter that was used, which `update` needs if it had a proposal function.
+        max_bytes: The most memory that the file's content may take. By default that is 50 MB plus
+            250 times the file's size, and at most the machine's memory.
+
+    Returns:
+        The `Posterior` that was saved.
     """
     path = Path(path).expanduser()
-    content = archive.read(path, "result")
+    content = archive.read(path, "result", max_bytes)
     try:
         data, history = restore(content["data"]), content["history"]
         saved = content["resume"].get("identity", {}).get("model")
@@ -56,17 +67,26 @@ def load(
                 n: content[n]
                 for n in ("method", "draws", "diagnostics", "log_evidence", "sample_stats", "fixed")
             },
-            history=history and pd.DataFrame(history, time_index(data.times, data.dated)),
+            history=history and _history_table(history, data),
             filter=restore(content["filter"]) if is_whole(content["filter"]) else filter,
             model=restore(saved) if model is None and is_whole(saved) else model,
             data=data,
             priors=priors,
             _resume=content["resume"],
         )
-    except (LookupError, TypeError, AttributeError) as error:
+    except (DataError, ModelError):
+        raise
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise archive.damaged(path, "result") from error
     if model is not None:
         check_model(model)
         if saved and not same(record(model), record(restore(saved)) if is_whole(saved) else saved):
             raise ModelError(f"{path} was fitted with another model. Give that one, or none.")
     return found
+
+
+def _history_table(columns: Mapping[str, Any], data: Data) -> pd.DataFrame:
+    # pandas would repeat a single number for every row, however many columns there are.
+    if any(column.shape != (len(data),) for column in columns.values()):
+        raise ValueError("The history does not have one row for each row of the data.")
+    return pd.DataFrame(columns, time_index(data.times, data.dated))
