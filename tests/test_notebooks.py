@@ -1,11 +1,19 @@
+import importlib.metadata
+import importlib.util
 import re
+import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
+import jax
 import nbformat
+import numpy as np
 import pytest
+from IPython.core.inputtransformer2 import TransformerManager
 from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
@@ -13,6 +21,7 @@ from nbclient import NotebookClient
 ROOT = Path(__file__).parents[1]
 FOLDER = ROOT / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+JAX_VERSION = jax.__version__
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -41,6 +50,78 @@ def test_a_notebook_is_valid_and_holds_no_output(path):
     notebook = nbformat.read(path, 4)
     nbformat.validate(notebook)
     assert not any(cell.outputs or cell.execution_count for cell in code_cells(notebook))
+
+
+def test_every_notebook_has_the_same_first_cell():
+    assert len({code_cells(nbformat.read(path, 4))[0].source for path in NOTEBOOKS}) == 1
+
+
+@pytest.fixture
+def run_first_cell(monkeypatch):
+    """Runs the cell on a mock machine, and gives the arguments that pip would have had."""
+
+    def run(installed=False, plugin=None, gpu=False, backend="cpu"):
+        pip_arguments, namespace = [], {}
+
+        def magic(name, line):
+            assert name == "pip"
+            pip_arguments.extend(shlex.split(line.format(**namespace)))
+
+        namespace["get_ipython"] = lambda: SimpleNamespace(run_line_magic=magic)
+        source = code_cells(nbformat.read(NOTEBOOKS[0], 4))[0].source
+        with monkeypatch.context() as patch:
+            patch.setattr(importlib.util, "find_spec", lambda name: installed or None)
+            patch.setattr(importlib.metadata, "distributions", lambda name: [name == plugin])
+            patch.setattr(importlib.metadata, "version", lambda name: JAX_VERSION)
+            patch.setattr(shutil, "which", lambda name: name if gpu else None)
+            patch.setattr(subprocess, "getoutput", lambda command: "GPU 0: Tesla T4")
+            patch.setattr(jax, "default_backend", lambda: backend)
+            exec(TransformerManager().transform_cell(source), namespace)
+        return pip_arguments
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("plugin", "gpu", "expected"),
+    [
+        ("jax-cuda12-plugin", True, ["jax[cuda12]"]),
+        ("jax-cuda13-plugin", True, ["jax[cuda13]"]),
+        ("jax-cuda12-plugin", False, ["jax[cuda12-local]"]),
+        (None, False, []),
+    ],
+)
+def test_the_first_cell_keeps_numpy_and_matches_the_plugin(run_first_cell, plugin, gpu, expected):
+    arguments = run_first_cell(plugin=plugin, gpu=gpu)
+    assert f"numpy=={np.__version__}" in arguments
+    assert [argument for argument in arguments if argument.startswith("jax")] == expected
+
+
+@pytest.mark.parametrize(
+    ("gpu", "backend", "says"), [(True, "cpu", True), (True, "gpu", False), (False, "cpu", False)]
+)
+def test_the_first_cell_says_when_a_gpu_is_unused(run_first_cell, gpu, backend, says, capsys):
+    assert run_first_cell(installed=True, gpu=gpu, backend=backend) == []
+    assert ("JAX is not using it" in capsys.readouterr().out) == says
+
+
+def test_the_first_cell_asks_for_a_restart_if_an_older_jax_is_in_use(run_first_cell, monkeypatch):
+    monkeypatch.setattr(jax, "__version__", "0.7.2")
+    with pytest.raises(RuntimeError, match="Restart the session"):
+        run_first_cell()
+
+
+def test_no_lower_bound_is_below_what_jax_itself_needs():
+    def lower_bounds(requirements):
+        found = (re.fullmatch(r"(\w+)>=([\d.]+)", text) for text in requirements)
+        return {match[1]: tuple(map(int, match[2].split("."))) for match in found if match}
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    if not JAX_VERSION.startswith("0.10."):
+        pytest.skip("The bounds are those of the oldest JAX that is supported.")
+    declared = lower_bounds(project["dependencies"])
+    needed = lower_bounds(importlib.metadata.requires("jax"))
+    assert all(declared[name] >= needed[name] for name in ("numpy", "scipy"))
 
 
 def test_stamping_changes_every_url(tmp_path):
