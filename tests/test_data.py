@@ -267,7 +267,7 @@ def test_a_two_digit_year_is_read_with_a_warning():
         ("time cases deaths\n1 3 0\n2 1", "Row 3 has 2 cells"),
         ('time,cases,note\n1,3,"open\n2,4,', "Row 2 opens a quote"),
         ("time,cases,cases\n1,2,3", "Two columns are called 'cases'"),
-        ("year,week,cases\n2024,1,5\n2024,2,6", "'year', 'week'.*time="),
+        ("day,hour,cases\n1,1,5\n1,2,6", "'day', 'hour'.*time="),
         ("size,cases\n5,1\n3,2", "not in order.*time="),
         (",total,cases\n1,5,5\n3,7,2", "first column has no name"),
         ("1,3\n2,4", "needs a header"),

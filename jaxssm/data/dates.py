@@ -18,7 +18,8 @@ _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +)?"
     r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}"
     r"(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}(\d{1,4})"
-    r"(?:(?:t|,? +)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?(?: ?(?:utc|gmt|z))?)?"
+    r"(?:(?:t|,? +)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?"
+    r"(?: ?(?:utc|gmt|z))?(?: ?([+-]\d\d(?::?\d\d)?))?)?"
 )
 _ISO = re.compile(r"\d{4}-W?\d\d(-\d\d?([T ]\d.*)?)?|\d{8}T.*")
 _LAST_SHORT_YEAR = 2049
@@ -74,7 +75,7 @@ def _check_century(
 ) -> None:
     if not short:
         return
-    first, last = min(short, key=dates.__getitem__), max(short, key=dates.__getitem__)
+    first, last = (pick(short, key=lambda index: dates[index].date()) for pick in (min, max))
     if dates[last].year - dates[first].year > 50:
         place.fail(last, f"holds {texts[last]!r}, whose century is unclear. Write years in full.")
     warn(
@@ -113,6 +114,8 @@ def _build(year: str, month: str, day: str, clock: list[str]) -> datetime.dateti
         hour = hour % 12 + 12 * (clock[3] == "pm")
     try:
         start = datetime.datetime(full, int(month), int(day), int(hour), int(minute))
+        if clock[4]:
+            start = start.replace(tzinfo=datetime.time.fromisoformat(f"00:00{clock[4]}").tzinfo)
         return start + datetime.timedelta(seconds=second)
     except (ValueError, OverflowError):
         return None

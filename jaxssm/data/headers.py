@@ -1,24 +1,35 @@
-"""Finding a column by its name, and the column that holds the times."""
+"""What the names in a header mean, and finding a column by its name."""
 
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
-import numpy as np
-
-from jaxssm.data.times import holds_date
-from jaxssm.runtime.errors import DataError, quoted
-
-ASK_FOR_TIME = "Say which column holds the times, with time='name'."
 _UNIT = r"( ?[(\[].*[)\]])?"
 _TIME = re.compile(rf"times?{_UNIT}")
 _CALENDAR = re.compile(
     rf"(date|datetime|timestamp|year|month|week|day|hour|minute|second)s?{_UNIT}"
 )
+_WEEK = "week|wk|woche|kw|mw|semaine|semana|settimana|vecka|uge|uke"
+_YEAR = "year|yr|jahr|annee|ano|anno|season|saison"
+_QUALIFIERS = (
+    "(?:iso|mmwr|cdc|epi|epidemiologic(?:al|a|o)?|epidemic|calendar|kalender|melde|report(?:ing|ed)?"
+    "|notification|surveillance|onset|current|flu|number|num|no|nr|of)*"
+)
+_PARTS = {
+    "year": re.compile(f"{_QUALIFIERS}(?:{_YEAR}){_QUALIFIERS}"),
+    "month": re.compile(f"{_QUALIFIERS}(?:month|monat|mois|mes){_QUALIFIERS}"),
+    "week": re.compile(f"{_QUALIFIERS}(?:{_WEEK})s?{_QUALIFIERS}(?:year)?"),
+    "day": re.compile("(?:day|tag|jour|dia)(?:ofmonth)?"),
+}
 
 
 def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def letters(name: str) -> str:
+    """A name without its case, accents, digits and punctuation: "ISO_Week" becomes "isoweek"."""
+    return re.sub("[^a-z]", "", unicodedata.normalize("NFKD", name).casefold())
 
 
 def find_column(name: str, columns: Collection[str]) -> str | None:
@@ -37,11 +48,24 @@ def time_rank(name: str) -> int:
     return 2 if name == "t" else int(bool(_CALENDAR.fullmatch(fold(name))))
 
 
-def time_column(columns: Mapping[str, np.ndarray]) -> str | None:
-    """The column whose name or dates mark it as the times, if there is one."""
-    ranks = {name: time_rank(name) or holds_date(cells[0]) for name, cells in columns.items()}
-    best = [name for name, rank in ranks.items() if rank and rank == max(ranks.values())]
-    # A year beside a week repeats, and its rows must not pass for replicates.
-    if len(best) > 1 and len(set(map(str, columns[best[0]]))) < len(columns[best[0]]):
-        raise DataError(f"The times could be in any of {quoted(best)}. {ASK_FOR_TIME}")
-    return best[0] if best else None
+def calendar_part(name: str) -> str | None:
+    """Which of "year", "month", "week" and "day" a name such as "MMWR_WEEK" stands for."""
+    # A digit makes it a series, as in "week_1", and a bracket holds a remark.
+    bare = re.sub(r"[(\[].*[)\]]|8601", "", name)
+    if any(map(str.isdigit, bare)):
+        return None
+    return next((part for part, names in _PARTS.items() if names.fullmatch(letters(bare))), None)
+
+
+def mentions_week(name: str) -> bool:
+    """Whether a name such as "year_week" or "YYYYWW" says that its column has to do with weeks."""
+    said = re.search("week(?!ly)|woche|semaine|semana|yw$|yww$|[rh]wk$|rkw$", letters(name))
+    counts = re.search("(per|last|this|previous|pro|par)(week|woche|semaine)", letters(name))
+    return calendar_part(name) == "week" or bool(said and not counts)
+
+
+def names_time(name: str) -> bool:
+    """Whether a name could head the times, or a part of them."""
+    return bool(time_rank(name) or calendar_part(name) or mentions_week(name)) or (
+        "elapsed" in fold(name)
+    )

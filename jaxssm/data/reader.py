@@ -8,6 +8,7 @@ from jaxssm.data.layout import Table, find_header, find_table, is_value
 from jaxssm.data.notation import with_plain_numbers
 from jaxssm.data.sources import WORKBOOK_MARK, Rows, decode, read_sheets, split, text_lines
 from jaxssm.data.table import Data, from_columns
+from jaxssm.data.time_axis import TimeOptions
 from jaxssm.runtime.errors import DataError, quoted, suggest
 
 # A decimal comma splits rows as evenly as a separator does, so the comma loses a tie.
@@ -23,14 +24,30 @@ def read_csv(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    weeks: str | None = None,
+    time_unit: str | None = None,
 ) -> Data:
-    """Read a table with a header row from a text file or an .xlsx workbook, by path or open.
+    """Read a table with a header row from a text file or an .xlsx workbook.
 
-    `time` names the column of times: by default "time" or "t", else one of dates or with a name
-    such as "day", else the first. The separator, the encoding, the decimal mark and the order of
-    day and month are found from the file. Where it leaves one in doubt, an error asks for
-    `dayfirst`, `decimal` ("." or ",") or `sheet`.
+    The separator, the encoding, the decimal mark, the order of day and month and the calendar of
+    weeks are found from the file. Where it leaves one in doubt, an error names the argument.
+
+    Args:
+        path: A path or an open file.
+        time: The name of the column that holds the times. By default it is "time" or "t", else
+            one of dates or with a name such as "day" or "week", else the first.
+        dayfirst: Whether 01/02/2024 is in February.
+        decimal: The decimal mark, "." or ",".
+        encoding: The name of a text file's encoding, such as "cp1251".
+        sheet: The name of the workbook's sheet that holds the table.
+        weeks: The calendar of numbered weeks, "iso" or "mmwr".
+        time_unit: The unit for elapsed times such as 24:15:00: "days", "hours", "minutes" or
+            "seconds". By default it is the unit that the table states, or else days.
+
+    Returns:
+        The table's other columns, sorted by time.
     """
+    options = TimeOptions(time, dayfirst, weeks, time_unit)
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
     if not (time is None or isinstance(time, str)):
@@ -51,7 +68,7 @@ def read_csv(
         text = content if isinstance(content, str) else decode(content, encoding)
         table, separator = _text_table(text_lines(text), time)
     columns = with_plain_numbers(table.columns, separator, decimal)
-    return from_columns(zip(table.names, columns, strict=True), time, dayfirst, table.rows)
+    return from_columns(zip(table.names, columns, strict=True), options, table.rows)
 
 
 def _text_table(lines: list[str], time: str | None) -> tuple[Table, str]:

@@ -75,19 +75,28 @@ def split(lines: list[str], separator: str) -> Rows:
 def read_sheets(content: bytes) -> dict[str, Rows]:
     openpyxl = require("openpyxl", "Reading Excel files")
     try:
+        # In this mode openpyxl visits only the cells that the file holds.
         values, formulas = (
-            openpyxl.load_workbook(io.BytesIO(content), data_only=only) for only in (True, False)
+            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
+            for only in (True, False)
         )
+        return {sheet.title: _rows(sheet, formulas[sheet.title]) for sheet in values.worksheets}
     except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError):
         raise DataError(f"This is an archive or a damaged workbook. {_SAVE_AGAIN}") from None
-    sheets = {}
-    for sheet in values.worksheets:
-        written = formulas[sheet.title]
-        rows = ([_value(cell, written[cell.coordinate]) for cell in row] for row in sheet.rows)
-        sheets[sheet.title] = {
-            row: cells for row, cells in enumerate(rows, 1) if any(cell != "" for cell in cells)
-        }
-    return sheets
+
+
+def _rows(values: Any, formulas: Any) -> Rows:
+    # The size that a sheet declares includes empty cells that only have a format.
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    rows = {}
+    for row, (saved, written) in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
+        cells = list(map(_value, saved, written))
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells:
+            rows[row] = cells
+    return rows
 
 
 def _value(cell: Any, written: Any) -> Any:

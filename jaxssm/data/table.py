@@ -8,9 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.data.cells import Place, to_cells, to_numbers
-from jaxssm.data.headers import ASK_FOR_TIME, find_column, time_column
-from jaxssm.data.times import as_times, spot_dates, time_text, to_dates
-from jaxssm.runtime.errors import DataError, suggest
+from jaxssm.data.elapsed import is_clock
+from jaxssm.data.headers import find_column
+from jaxssm.data.replicates import COUNT_THE_CASES, is_line_list, warn_of_pooling
+from jaxssm.data.rounding import merge_near_ties, whole_if_nearly
+from jaxssm.data.time_axis import TimeOptions, read_time_axis
+from jaxssm.data.times import as_times, holds_date, time_text, to_dates
+from jaxssm.data.wide import is_written_time, turned
+from jaxssm.runtime.errors import DataError, suggest, warn
 
 
 class Data:
@@ -27,6 +32,10 @@ class Data:
     array([1., 2.])
     """
 
+    # The unit into which a reader converted elapsed times, and whether it met a line list.
+    _time_unit: str | None = None
+    _line_list = False
+
     def __init__(self, times: Any, columns: Mapping[str, Any]) -> None:
         if not isinstance(columns, Mapping):
             raise DataError(
@@ -34,10 +43,15 @@ class Data:
                 " For a DataFrame use Data.from_frame."
             )
         self._fill(*as_times(times), columns, rows=None)
+        if len(np.unique(self._times)) < len(self):
+            in_order = self._row_numbers - 1
+            cells = {str(name): to_cells(values)[in_order] for name, values in columns.items()}
+            warn_of_pooling(self._times, cells)
 
     def _fill(
         self, times: np.ndarray, dated: bool, columns: Mapping[str, Any], rows: Sequence[int] | None
     ) -> None:
+        times = merge_near_ties(times)
         order = np.argsort(times, kind="stable")
         self._times, self._dated = _frozen(times[order]), dated
         self._row_numbers = order + 1 if rows is None else np.asarray(rows)[order]
@@ -52,29 +66,39 @@ class Data:
                 )
             try:
                 numbers = to_numbers(cells, Place(f"column {name!r}", rows))
-                self._columns[str(name)] = _frozen(numbers[order])
+                self._columns[str(name)] = _frozen(whole_if_nearly(numbers, cells.dtype)[order])
             except DataError as error:
                 self._columns[str(name)] = str(error)
 
     @classmethod
     def from_frame(
-        cls, frame: pd.DataFrame, time: str | None = None, *, dayfirst: bool | None = None
+        cls,
+        frame: pd.DataFrame,
+        time: str | None = None,
+        *,
+        dayfirst: bool | None = None,
+        weeks: str | None = None,
+        time_unit: str | None = None,
     ) -> "Data":
-        """Take the times from the column or index named `time`.
+        """Read a pandas DataFrame, whose times are in a column, its index or its header.
 
-        By default that is the one called "time" or "t", else one of dates or with a name such as
-        "day", else a named index, else the first column. `dayfirst` settles dates like 01/02/2024.
+        Args:
+            frame: The table.
+            time: The name of the column or index that holds the times. By default it is the one
+                called "time" or "t", else one of dates or with a name such as "day" or "week",
+                else a named index, else the first column.
+            dayfirst: Whether 01/02/2024 is in February. It is needed only if no row settles it.
+            weeks: The calendar of numbered weeks, "iso" or "mmwr". It is needed only if the
+                header and week 53 leave it in doubt.
+            time_unit: The unit for elapsed times such as 24:15:00: "days", "hours", "minutes" or
+                "seconds". By default it is the unit that the table states, or else days.
+
+        Returns:
+            The table's other columns, sorted by time.
         """
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"from_frame takes a pandas DataFrame, not {type(frame).__name__}.")
-        columns = [(name, frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
-        timed = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
-        levels = [
-            (name or "date", frame.index.get_level_values(level))
-            for level, name in enumerate(frame.index.names)
-            if (name or timed) and str(name or "date") not in frame.columns
-        ]
-        return from_columns([*levels, *columns], time, dayfirst)
+        return from_columns(_frame_columns(frame), TimeOptions(time, dayfirst, weeks, time_unit))
 
     @property
     def times(self) -> np.ndarray:
@@ -103,7 +127,8 @@ class Data:
             raise DataError("Index Data by a column's name or by a slice of rows, as in data[:10].")
         name = find_column(index, self._columns)
         if name is None:
-            raise DataError(f"The data have no column {index!r}. {suggest(index, self._columns)}")
+            advice = COUNT_THE_CASES if self._line_list else suggest(index, self._columns)
+            raise DataError(f"The data have no column {index!r}. {advice}")
         cells = self._columns[name]
         if isinstance(cells, str):
             raise DataError(cells)
@@ -131,15 +156,15 @@ class Data:
         return pd.DataFrame(numeric, index=pd.Index(times, name="time"))
 
     def __repr__(self) -> str:
-        lines = [f"Data with {len(self)} rows", self.to_frame().to_string(max_rows=10)]
+        unit = f", with times in {self._time_unit}" if self._time_unit else ""
+        lines = [f"Data with {len(self)} rows{unit}", self.to_frame().to_string(max_rows=10)]
         lines += [f"Set aside: {c}" for c in self._columns.values() if isinstance(c, str)]
         return "\n".join(lines)
 
 
 def from_columns(
     named: Iterable[tuple[Any, Any]],
-    time: str | None,
-    dayfirst: bool | None,
+    options: TimeOptions,
     rows: Sequence[int] | None = None,
 ) -> Data:
     """Data from (name, cells) pairs that include the times. `rows` numbers the rows in errors."""
@@ -150,24 +175,48 @@ def from_columns(
         columns[str(name).strip()] = to_cells(values)
     if not any(map(len, columns.values())):
         raise DataError("The table is empty. It needs a column of times and at least one row.")
-    chosen = time_column(columns) if time is None else find_column(str(time), columns)
-    if time is not None and chosen is None:
-        raise DataError(f"There is no column {time!r} for the times. {suggest(time, columns)}")
-    name = chosen or next(iter(columns))
-    cells = columns.pop(name)
+    if long := turned(columns, options.time):
+        columns, rows = long, None
     try:
-        times, dated = as_times(cells, f"the time column {name!r}", dayfirst=dayfirst, rows=rows)
+        axis = read_time_axis(columns, options, rows)
     except DataError as error:
-        raise DataError(f"{error} {ASK_FOR_TIME}" if chosen is None else str(error)) from None
-    if chosen is None and not dated and (np.diff(times) < 0).any():
-        raise DataError(
-            f"No column is called 'time', and the first, {name!r}, is not in order. {ASK_FOR_TIME}"
-        )
-    if not dated:
-        times, dated = spot_dates(times, name)
+        if is_line_list(columns, times_repeat=False):
+            raise DataError(f"{error} {COUNT_THE_CASES}") from None
+        raise
+    columns = {name: cells for name, cells in columns.items() if name not in axis.sources}
     data = Data.__new__(Data)
-    data._fill(times, dated, columns, rows)
+    data._fill(axis.times, axis.dated, columns, rows)
+    times_repeat = len(np.unique(data.times)) < len(data)
+    data._time_unit, data._line_list = axis.unit, is_line_list(columns, times_repeat)
+    if data._line_list:
+        warn(COUNT_THE_CASES)
+    elif times_repeat:
+        warn_of_pooling(merge_near_ties(axis.times), columns)
     return data
+
+
+def _frame_columns(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
+    """The columns, after those levels of the index that have a name or hold times or series."""
+    columns = [(name, frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
+    wide = sum(map(is_written_time, frame.columns)) > 1
+    levels = []
+    for level, name in enumerate(frame.index.names):
+        cells = frame.index.get_level_values(level)
+        first = next(iter(cells.dropna()), None)
+        if name:
+            if str(name) not in frame.columns:
+                levels.append((name, cells))
+        elif is_written_time(first):
+            if "date" not in frame.columns:
+                levels.append(("date" if holds_date(first) or is_clock(first) else "week", cells))
+            # A column of dates with that name comes before the index.
+            elif holds_date(frame["date"].iloc[0]):
+                columns.append(("the index", cells))
+            else:
+                levels.append(("the index", cells))
+        elif wide and isinstance(first, str):
+            levels.append((f"level {level} of the index", cells))
+    return [*levels, *columns]
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxssm.data.cells import NUMBER, Place, is_missing, to_cells, to_numbers
 from jaxssm.data.dates import is_date, read_dates
+from jaxssm.data.rounding import short_decimals
 from jaxssm.runtime.errors import DataError, warn
 
 _EPOCH = np.datetime64("1970-01-01", "us")
@@ -64,6 +65,10 @@ def spot_dates(times: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
         dates = pd.to_datetime(times.astype(int).astype(str), format="%Y%m%d", errors="coerce")
         if not dates.hasnans:
             return as_times(dates)
+    if "month" in name.lower() and ((times > 18e4) & (times < 21e4) & (times % 1 == 0)).all():
+        dates = pd.to_datetime(times.astype(int).astype(str), format="%Y%m", errors="coerce")
+        if not dates.hasnans:
+            return as_times(dates)
     if name.lower() in ("date", "dates", "datetime") and ((times > 2e4) & (times < 6e4)).all():
         days = times - _SPREADSHEET_EPOCH
         warn(
@@ -90,13 +95,13 @@ def _convert(cells: np.ndarray, place: Place, dayfirst: bool | None) -> tuple[np
         cure = "Give a number or a date." if place.single else "Give it a time, or remove the row."
         place.fail(int(blank.argmax()), f"is blank. {cure}")
     if cells.dtype.kind in "biuf":
-        return to_numbers(cells, place), False
+        return short_decimals(to_numbers(cells, place), cells.dtype), False
     if all(isinstance(cell, datetime.timedelta | np.timedelta64) for cell in cells):
         return np.array([pd.Timedelta(cell) / pd.Timedelta(days=1) for cell in cells]), False
     if holds_date(cells[0]):
         texts = {i: str(c) for i, c in enumerate(cells) if isinstance(c, str) or not holds_date(c)}
         dates = read_dates(texts, place, dayfirst)
-        return np.array([_days(dates.get(i, cell)) for i, cell in enumerate(cells)]), True
+        return _dates_as_days([dates.get(i, cell) for i, cell in enumerate(cells)]), True
     for index, cell in enumerate(cells):
         if holds_date(cell):
             place.fail(index, f"holds the date {str(cell)!r} among numbers. Use one or the other.")
@@ -106,12 +111,25 @@ def _convert(cells: np.ndarray, place: Place, dayfirst: bool | None) -> tuple[np
                 f"holds {cell[:60]!r}, which is no time. Write a number, or a date such as "
                 "2024-01-31 or 2024-01-31 08:30.",
             )
-    return to_numbers(cells, place), False
+    return short_decimals(to_numbers(cells, place), cells.dtype), False
 
 
-def _days(date: Any) -> float:
+def _dates_as_days(dates: Sequence[Any]) -> np.ndarray:
+    """Times with a zone become UTC, except that a daily series keeps its dates and whole days."""
+    local = np.array([_wall_clock(date) for date in dates])
+    zones = [date.utcoffset() if getattr(date, "tzinfo", None) else 0 for date in dates]
+    offsets = np.array(zones, "timedelta64[us]")
+    days = local.astype("datetime64[D]")
+    time_of_day = local - days
+    if (time_of_day == time_of_day[0]).all() and (days.min() < days.max() or not time_of_day[0]):
+        # One offset for all rows keeps a change to summer time out of the gaps.
+        offset = offsets[local.argmin()]
+        keeps_dates = time_of_day[0] and ((local - offset).astype("datetime64[D]") == days).all()
+        offsets = np.full_like(offsets, offset if keeps_dates else 0)
+    return (local - offsets - _EPOCH) / _DAY
+
+
+def _wall_clock(date: Any) -> np.datetime64:
     if isinstance(date, pd.Period):
         date = date.start_time
-    if getattr(date, "tzinfo", None):
-        date = date.astimezone(datetime.UTC).replace(tzinfo=None)
-    return float((np.datetime64(date, "us") - _EPOCH) / _DAY)
+    return np.datetime64(date.replace(tzinfo=None) if getattr(date, "tzinfo", None) else date, "us")
