@@ -11,14 +11,18 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxssm.data.table import Data
+from jaxssm.models.count_laws import unknown_count_law, with_accurate_density
 from jaxssm.models.observations import Observation, View
 from jaxssm.models.rows import Cell
 from jaxssm.reactions.expressions import TIME
-from jaxssm.runtime.arrays import Array, Tree, as_float
-from jaxssm.runtime.errors import DataError, ModelError, quoted
+from jaxssm.runtime.arrays import Array, Tree, as_float, float_type
+from jaxssm.runtime.errors import DataError, ModelError, quoted, warn
 from jaxssm.runtime.gaussian import masked_log_density
 from jaxssm.runtime.layout import CPU_BLOCK_LANES
 from jaxssm.runtime.random import Stream
+
+# From here, float32 rounds log n! by more than 0.002.
+_LARGE_COUNT = 5000
 
 
 @dataclass(frozen=True)
@@ -88,10 +92,11 @@ class Custom(_FromFunction):
     # From `describe`.
     discrete: bool
     separable: bool
+    unknown_law: str | None = None
 
     @staticmethod
-    def describe(law: Any, columns: tuple[str, ...]) -> tuple[bool, bool]:
-        """Whether it is discrete, and whether some of its columns can be missing alone."""
+    def describe(law: Any, columns: tuple[str, ...]) -> tuple[bool, bool, str | None]:
+        """Whether it is discrete, whether a column can be missing alone, and any unknown law."""
         if not isinstance(law, dist.Distribution):
             raise ModelError(
                 f"The function for {quoted(columns)} must return a NumPyro distribution, not "
@@ -100,7 +105,7 @@ class Custom(_FromFunction):
         check_shape(law.shape(), columns)
         law = _unwrapped(law)
         separable = not law.event_shape or isinstance(law, dist.MultivariateNormal)
-        return bool(law.support.is_discrete), separable
+        return bool(law.support.is_discrete), separable, unknown_count_law(law)
 
     def _law(self, view: View, params: Tree, state: Tree) -> Any:
         # NumPyro's own checks would raise or warn for what is reported here as a fault.
@@ -119,7 +124,8 @@ class Custom(_FromFunction):
                 return masked_log_density(values - law.loc, law.covariance_matrix, present)
             y = values.reshape(law.shape())
             # Outside its support a NumPyro density is not -inf, but whatever its formula gives.
-            terms = jnp.where(law.support(y), law.log_prob(y), -jnp.inf)
+            terms = (with_accurate_density(law) if self.discrete else law).log_prob(y)
+            terms = jnp.where(law.support(y), terms, -jnp.inf)
             used = present.all() if law.event_shape else present.reshape(law.shape())
             density = jnp.where(used, terms, 0).sum()
             return as_float(jnp.where(_valid(law) | ~present.any(), density, jnp.nan))
@@ -146,6 +152,12 @@ class Custom(_FromFunction):
                 f"Row {data._row_name(row)} of column {self.columns[column]!r} is "
                 f"{table[row, column]:g}, but its distribution gives only whole numbers. Correct "
                 "it, or use another."
+            )
+        if self.unknown_law and float_type() == np.float32 and (table >= _LARGE_COUNT).any():
+            warn(
+                f"The counts in {quoted(self.columns)} reach {np.nanmax(table):,.0f}, where the "
+                f"log_prob of {self.unknown_law} may lose its digits in float32. Return one of "
+                "NumPyro's own distributions, or call jax.config.update('jax_enable_x64', True)."
             )
         partial = np.isnan(table).any(1) & ~np.isnan(table).all(1)
         if partial.any() and not self.separable:
