@@ -9,6 +9,7 @@ import numpy as np
 from jaxssm.data.table import Data
 from jaxssm.models import display
 from jaxssm.models.events import Event, check_targets, parse_events
+from jaxssm.models.fluxes import FluxProcess, signed_event, signed_starts
 from jaxssm.models.incidence import check_incidence
 from jaxssm.models.initial import Start, parse_initial
 from jaxssm.models.model import Model, Shapes
@@ -29,7 +30,8 @@ class ReactionModel(Model):
     """A reaction network, how it starts, and how it is observed.
 
     Args:
-        reactions: One per line, as in "infection: S + I -> 2 I, rate = beta".
+        reactions: One per line, as in "infection: S + I -> 2 I, rate = beta". A model for `ODE()`
+            alone may give every reaction a net rate of either sign, as "flux = ...".
         initial: For every species a count, an expression such as "N - I", or a distribution such
             as "Poisson(50)".
         observe: For each data column an expression that is seen exactly, a distribution of
@@ -91,16 +93,27 @@ class ReactionModel(Model):
             )
         if covariates is not None and not isinstance(covariates, Data):
             raise ModelError(f"covariates must be a Data table, not {type(covariates).__name__}.")
-        self._set(
-            _starts=parse_initial(initial, simulator.discrete), _written=parse_observe(self.observe)
-        )
+        # The species' names are checked first, and their amounts once the reactions are known.
+        parse_initial(dict.fromkeys(initial, 0) if isinstance(initial, Mapping) else initial, False)
         offered = covariates.columns if covariates else ()
         network = Network(
             species=tuple(initial),
             reactions=parse_reactions(reactions, initial),
             events=parse_events(self.events, self._clock, offered),
         )
-        self._set(_network=network)
+        if not network.has_fluxes:
+            starts = parse_initial(initial, simulator.discrete)
+        elif simulator.deterministic:
+            starts = signed_starts(initial)
+            network = dataclasses.replace(network, events=tuple(map(signed_event, network.events)))
+        else:
+            raise ModelError(
+                f"{type(simulator).__name__} counts molecules, but this model is written with "
+                "fluxes, which may be in moles, follow rate rules or run backwards. Keep "
+                "simulator=ODE(), or write it in counts with 'hazard = ...'. For an SBML file, "
+                "give the simulator to read_sbml, which names what stands in its way."
+            )
+        self._set(_network=network, _starts=starts, _written=parse_observe(self.observe))
         used = tuple(name for name in offered if name in self._mentioned())
         self._set(_network=dataclasses.replace(network, covariates=used))
         self._check()
@@ -195,7 +208,7 @@ class ReactionModel(Model):
                 "where it never changes. Write that observation as text."
             )
         tallies = {key: reactions[name] for entry in found for name, key in entry.tallies}
-        process = ReactionProcess(
+        process = (FluxProcess if self._network.has_fluxes else ReactionProcess)(
             observations=tuple(entry.observation for entry in found),
             parameters=tuple(sorted({*self.parameters, *read})),
             reads_time=TIME in self._mentioned() or any(TIME in entry.free for entry in found),

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from jaxssm.reactions.expressions import Expression, Number, evaluate
+from jaxssm.reactions.expressions import Call, Expression, Number, evaluate
 from jaxssm.reactions.linear import LinearForm, linear_form, whole_sum
 from jaxssm.runtime.arrays import Array
 
@@ -25,11 +25,18 @@ def split_whole(expression: Expression, scope: Mapping[str, Array]) -> tuple[Arr
     return whole, evaluate(rest, scope)
 
 
+def signed(expression: Expression) -> Expression:
+    """The same value, marked so that `amount` lets it be negative."""
+    return Call("signed", (expression,))
+
+
 def amount(
     expression: Expression, scope: Mapping[str, Array], discrete: bool
 ) -> tuple[Array, Array]:
     """An amount of a species, rounded if it is a count, and whether it is a possible one."""
     value = evaluate(expression, scope)
+    if isinstance(expression, Call) and expression.function == "signed":
+        return value, jnp.isfinite(value)
     if not discrete:
         return value, jnp.isfinite(value) & (value >= 0)
     whole, rest = split_whole(expression, scope)

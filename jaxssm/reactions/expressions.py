@@ -70,6 +70,8 @@ _OPERATORS: dict[str, Callable[..., Array]] = {
     "*": operator.mul,
     "/": operator.truediv,
     "neg": operator.neg,
+    # It marks an amount that may be negative, and cannot be written in text.
+    "signed": operator.pos,
     "and": lambda a, b: (a != 0) & (b != 0),
     "or": lambda a, b: (a != 0) | (b != 0),
     "not": lambda a: a == 0,
@@ -145,6 +147,8 @@ def show(expression: Expression, context: int = 0) -> str:
         text = "pi" if expression.value == math.pi else repr(expression.value).removesuffix(".0")
         return f"({text})" if text.startswith("-") and context > _BINDING["neg"] else text
     function, args = expression.function, expression.args
+    if function == "signed":
+        return show(args[0], context)
     if function not in _BINDING:
         return f"{function}({', '.join(map(show, args))})"
     binding = _BINDING[function]

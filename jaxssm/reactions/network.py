@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 
@@ -11,7 +11,8 @@ from jaxssm.reactions.events import NetworkEvent
 from jaxssm.reactions.expressions import TIME, Expression, evaluate, names, show
 from jaxssm.runtime.arrays import Array, as_float
 
-Side: TypeAlias = tuple[tuple[str, int], ...]
+# The coefficients are ints, except in a flux.
+Side: TypeAlias = tuple[tuple[str, Any], ...]
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Reaction:
     products: Side
     law: Expression
     mass_action: bool
+    # A flux is a term of the rate equations as written: it has either sign, and waits for nothing.
+    flux: bool = False
 
     def change(self, species: str) -> int:
         return dict(self.products).get(species, 0) - dict(self.reactants).get(species, 0)
@@ -45,7 +48,7 @@ class Reaction:
     @property
     def equation(self) -> str:
         sides = (
-            " + ".join(name if count == 1 else f"{count} {name}" for name, count in side) or "0"
+            " + ".join(_term(name, count) for name, count in side) or "0"
             for side in (self.reactants, self.products)
         )
         return " -> ".join(sides)
@@ -62,6 +65,12 @@ class Reaction:
             for name, n in self.reactants
         ]
         return " * ".join([show(self.law, context=6), *factors])
+
+
+def _term(species: str, coefficient: float) -> str:
+    # A plus sign in an exponent would be read as the start of the next term.
+    number = str(coefficient).removesuffix(".0").replace("e+", "e")
+    return species if coefficient == 1 else f"{number} {species}"
 
 
 @dataclass(frozen=True)
@@ -87,6 +96,11 @@ class Network:
     @functools.cached_property
     def names_in_hazards(self) -> tuple[str, ...]:
         return names(*(reaction.law for reaction in self.reactions))
+
+    @property
+    def has_fluxes(self) -> bool:
+        """Either all reactions have a flux, or none has."""
+        return any(reaction.flux for reaction in self.reactions)
 
     @property
     def steady(self) -> bool:

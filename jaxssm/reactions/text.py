@@ -1,5 +1,6 @@
 """Parsing the reaction text: `name: reactants -> products, rate = expression`, one per line."""
 
+import math
 import re
 from collections.abc import Collection
 
@@ -14,6 +15,10 @@ LARGEST_COEFFICIENT = 1_000
 RESERVED = KEYWORDS | {TIME, "pi"}
 _LABEL = re.compile(rf"\s*({NAME})\s*:")
 _TERM = re.compile(rf"\s*(?:([0-9]{{1,9}})\s*(?:\*\s*)?)?({NAME})\s*")
+_FLUX_TERM = re.compile(
+    rf"\s*(?:((?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE]-?[0-9]+(?=[\s*]))?)\s*(?:\*\s*)?)?({NAME})\s*"
+)
+_LAW_KINDS = ("rate", "hazard", "flux")
 _LAW = re.compile(rf"\s*({NAME})\s*=")
 
 
@@ -40,6 +45,8 @@ def parse_reactions(text: str, species: Collection[str]) -> tuple[Reaction, ...]
                 )
             taken.add(name)
         reactions.append(_reaction(source, name, start, line.end(), species))
+        if reactions[-1].flux != reactions[0].flux:
+            source.fail(line.start(), "write 'flux = ...' in every reaction, or in none.")
     if not reactions:
         source.fail(0, "there is no reaction. Write one per line, as in 'I -> R, rate = gamma'.")
     return tuple(reactions)
@@ -59,10 +66,11 @@ def _reaction(
     if law is None:
         position = end if comma < 0 else comma
         source.fail(position, "expected ', rate = ...' or ', hazard = ...' after the products.")
-    if law[1] not in ("rate", "hazard"):
-        source.fail(law.start(1), f"{law[1]!r} is not known. {suggest(law[1], ['rate', 'hazard'])}")
-    reactants = _side(source, start, arrow, species)
-    products = _side(source, arrow + 2, comma, species)
+    if law[1] not in _LAW_KINDS:
+        source.fail(law.start(1), f"{law[1]!r} is not known. {suggest(law[1], _LAW_KINDS)}")
+    flux = law[1] == "flux"
+    reactants = _side(source, start, arrow, species, flux)
+    products = _side(source, arrow + 2, comma, species, flux)
     expression = parse_expression(source, law.end(), end)
     if law[1] == "rate" and (used := [n for n in names(expression) if n in species]):
         source.fail(
@@ -70,26 +78,29 @@ def _reaction(
             f"the species {used[0]!r} is inside a rate, which is already multiplied by the "
             "reactants' counts. Write the whole expression as 'hazard = ...' instead.",
         )
-    return Reaction(name, reactants, products, expression, mass_action=law[1] == "rate")
+    return Reaction(name, reactants, products, expression, mass_action=law[1] == "rate", flux=flux)
 
 
-def _side(source: Source, start: int, end: int, species: Collection[str]) -> Side:
+def _side(source: Source, start: int, end: int, species: Collection[str], flux: bool) -> Side:
     if source.text[start:end].strip() in ("", "0"):
         return ()
-    counts: dict[str, int] = {}
+    counts: dict[str, float] = {}
     for piece in source.text[start:end].split("+"):
-        term = _TERM.fullmatch(source.text, start, start + len(piece))
+        term = (_FLUX_TERM if flux else _TERM).fullmatch(source.text, start, start + len(piece))
         if term is None:
             source.fail(
                 _skip(source.text, start, start + len(piece)),
-                "expected a species with an optional whole coefficient, such as 'I' or '2 I'.",
+                f"expected a species with an optional {'' if flux else 'whole '}coefficient, such "
+                "as 'I' or '2 I'.",
             )
-        name, coefficient = term[2], int(term[1] or 1)
+        name, coefficient = term[2], (float if flux else int)(term[1] or 1)
         if name not in species:
             hint = f"{suggest(name, species)} Every species needs a starting count in `initial`."
             source.fail(term.start(2), f"there is no species {name!r}. {hint}")
         counts[name] = counts.get(name, 0) + coefficient
-        if coefficient < 1 or counts[name] > LARGEST_COEFFICIENT:
+        if flux and not (coefficient > 0 and math.isfinite(counts[name])):
+            source.fail(term.start(2), "a coefficient must be positive and finite.")
+        if not flux and (coefficient < 1 or counts[name] > LARGEST_COEFFICIENT):
             source.fail(term.start(2), f"a coefficient must be from 1 to {LARGEST_COEFFICIENT:,}.")
         start += len(piece) + 1
     return tuple(counts.items())

@@ -21,6 +21,10 @@ def hazard(reaction: Reaction, law: Array, scope: Scope) -> Array:
 
 
 def hazards(network: Network, scope: Scope) -> list[Array]:
+    if network.has_fluxes:
+        # An undefined flux counts as zero, so that the step ends and `faults` can name it.
+        fluxes = [evaluate(r.law, scope) for r in network.reactions]
+        return [jnp.where(jnp.isnan(flux), 0, flux) for flux in fluxes]
     return [hazard(r, evaluate(r.law, scope), scope) for r in network.reactions]
 
 
@@ -35,6 +39,10 @@ def faults(
     A negative law is excused if it would be positive within `overshoot(amount)` of the amounts,
     unless it has a negative rate as a factor. So is one within its `rounding` of zero.
     """
+    if network.has_fluxes:
+        fluxes = [evaluate(r.law, scope) for r in network.reactions]
+        modest = jnp.stack([jnp.abs(scope[name]) for name in network.species]).max(0) < _VAST
+        return Trouble.HAZARD.first([jnp.isnan(f) | (jnp.isinf(f) & modest) for f in fluxes])
     flags = []
     for j, reaction in enumerate(network.reactions):
         law = evaluate(reaction.law, scope)
@@ -51,6 +59,20 @@ def faults(
         wrong = negative | infinite | jnp.isnan(law)
         flags.append(wrong if reaction.mass_action else wrong & _supplied(reaction, scope))
     return Trouble.HAZARD.first(flags)
+
+
+def gross(flux: Expression) -> Expression:
+    """The size of a flux if none of its terms cancelled, which sets its rounding error."""
+    match flux:
+        case Call("+" | "*" as function, args):
+            return call(function, *map(gross, args))
+        case Call("neg", (operand,)):
+            return gross(operand)
+        case Call("/", (top, bottom)):
+            return call("/", gross(top), call("abs", bottom))
+        case Call("if", (test, then, otherwise)):
+            return call("if", test, gross(then), gross(otherwise))
+    return call("abs", flux)
 
 
 def _supplied(reaction: Reaction, scope: Scope) -> Array:

@@ -59,8 +59,13 @@ class Problem:
     max_steps: int
     stiff: bool
 
+    def amounts(self, y: Array) -> Array:
+        """Without overshoots below zero. Fluxes may truly go there, by more than the tolerance."""
+        overshot = (y < 0) & (y > -10 * self.atol) if self.network.has_fluxes else y < 0
+        return jnp.where(overshot, 0, y)
+
     def scope(self, share: Array, y: Array, stretch: _Stretch) -> dict[str, Array]:
-        amounts = dict(zip(self.network.changes, jnp.where(y < 0, 0, y), strict=True))
+        amounts = dict(zip(self.network.changes, self.amounts(y), strict=True))
         return {**stretch.scope, **amounts, **stretch.at(share)}
 
     def slope(self, share: Array, y: Array, stretch: _Stretch) -> Array:
@@ -78,10 +83,18 @@ class Problem:
     ) -> tuple[Array, Array]:
         """A step's error as a share of what is allowed, and the status if it is taken."""
         # The larger amounts, since a pulse may act on a species that has only just appeared.
-        scope = self.scope(last, jnp.maximum(y0, y1), stretch)
+        larger = jnp.maximum(y0, y1)
+        if self.network.has_fluxes:
+            larger = jnp.where(jnp.abs(y1) > jnp.abs(y0), y1, y0)
+        scope = self.scope(last, larger, stretch)
         span = (last - first) * stretch.length
         rounding = self._rounding(scope, stretch)
         noise = self._sums(self._hazards(rounding, scope), signed=False) * span
+        if self.network.has_fluxes:
+            # Where terms cancel, an amount near zero cannot be held to a relative tolerance.
+            before = self.scope(first, y0, stretch)
+            sizes = [evaluate(continuous.gross(r.law), before) for r in self.network.reactions]
+            noise += _eps() * jnp.nan_to_num(self._sums(sizes, signed=False), posinf=0) * span
         rtol = max(self.rtol, 2 * _eps())
         allowed = self.atol + rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)) + noise
         excess = jnp.nan_to_num(jnp.abs(error) / allowed, nan=jnp.inf).max()
@@ -136,6 +149,8 @@ class Problem:
 
     def _hazards(self, laws: list[Array], scope: Scope) -> list[Array]:
         """With these values for the laws that depend on time, and zero for the others."""
+        if self.network.has_fluxes:
+            return [jnp.where(law > 0, law, 0) for law in laws]
         return [
             continuous.hazard(r, law, scope) if timed else as_float(0)
             for r, law, timed in zip(self.network.reactions, laws, self._timed(), strict=True)
@@ -212,9 +227,10 @@ def integrate(
         y1 = solution.ys[0]
         # Well below zero, a step that was taken on trust has gone wrong.
         astray = y1.min() < -max(1e-3, problem.rtol) * jnp.maximum(y0, y1).max() - 10 * problem.atol
+        astray &= not problem.network.has_fluxes
         failed = (solution.result != diffrax.RESULTS.successful) | astray
         status = Trouble.EXHAUSTED.first([failed], solution.controller_state)
-        return jnp.where(y1 < 0, 0, y1), status, as_float(solution.stats["num_steps"])
+        return problem.amounts(y1), status, as_float(solution.stats["num_steps"])
 
     amounts, status, steps = jax.vmap(solve)(scope, begin, end)
     return dict(zip(problem.network.changes, amounts.T, strict=True)), status, steps

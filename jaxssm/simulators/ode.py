@@ -18,6 +18,9 @@ from jaxssm.simulators.triggers import settle
 
 # Between two times, for events that set their own next time.
 _MOST_REPEATS = 64
+_DEFAULT_ATOL = 1e-20
+# Fluxes may be in moles, of which one molecule is 1.7e-24.
+_DEFAULT_FLUX_ATOL = 1e-32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +34,7 @@ class ODE(Simulator):
     """
 
     rtol: float = 1e-6
-    atol: float = 1e-20
+    atol: float = _DEFAULT_ATOL
     max_steps: int = 10_000
     stiff: bool = False
     discrete: ClassVar[bool] = False
@@ -45,11 +48,15 @@ class ODE(Simulator):
             raise ModelError(f"stiff must be True or False, not {self.stiff!r}.")
 
     def check(self, network: Network) -> None:
+        advice = (
+            "Give the time, or write the model in counts and use" if network.has_fluxes else "Use"
+        )
         for event in network.events:
             if watched := [name for name in names(event.when) if name in network.species]:
                 raise ModelError(
                     f"The event at {show(event.when)!r} watches {quoted(watched)}, but ODE() takes "
-                    "events at given times only. Use Langevin(dt), TauLeap(dt) or Gillespie()."
+                    f"events at given times only. {advice} Langevin(dt), TauLeap(dt) or "
+                    "Gillespie()."
                 )
 
     def budget_advice(self) -> str:
@@ -73,7 +80,9 @@ class ODE(Simulator):
         # Diffrax is slow to import, and most models never need it.
         from jaxssm.simulators.integration import Problem, integrate
 
-        problem = Problem(network, self.rtol, self.atol, self.max_steps, self.stiff)
+        in_moles = network.has_fluxes and self.atol == _DEFAULT_ATOL
+        atol = _DEFAULT_FLUX_ATOL if in_moles else self.atol
+        problem = Problem(network, self.rtol, atol, self.max_steps, self.stiff)
 
         def going(now: Array, moved: Moved) -> Array:
             return live & (moved.status == 0) & (now < window.duration)

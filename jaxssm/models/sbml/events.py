@@ -84,6 +84,12 @@ def _change(symbols: Symbols, event: Any, label: str) -> Change | None:
         if name in assignments:
             raise ModelError(f"{id_!r} is set twice by {inside}. Keep one assignment.")
         assignments[name] = symbols.as_amount(id_, value)
+    for id_ in (assignment.getVariable() for assignment in event.getListOfEventAssignments()):
+        if not assignments.keys().isdisjoint(names(symbols.volume(id_))):
+            raise ModelError(
+                f"The concentration of {id_!r} and the size of its compartment are both changed "
+                f"by {inside}, which is not supported. Give the species as an amount."
+            )
     when = symbols.math.read(trigger and trigger.getMath(), f"the trigger of {inside}")
     if not assignments or when == ZERO:
         return None

@@ -1,9 +1,11 @@
-"""SBML reactions, as one-way reactions with whole coefficients."""
+"""SBML reactions, as one-way reactions with whole coefficients and hazards."""
 
 import collections
 from typing import Any
 
-from jaxssm.models.sbml.symbols import Symbols, stated_stoichiometry
+from jaxssm.models.sbml.stoichiometry import stoichiometries
+from jaxssm.models.sbml.support import OR_ODE
+from jaxssm.models.sbml.symbols import Symbols
 from jaxssm.reactions.expressions import Call, Expression, Name, Number, call, show
 from jaxssm.reactions.network import Reaction
 from jaxssm.runtime.errors import ModelError
@@ -30,48 +32,22 @@ def read_reactions(symbols: Symbols) -> list[Reaction]:
             raise ModelError(
                 f"The reaction {id_!r} is reversible, but its law, {show(law):.100}, is not "
                 "clearly a forward rate minus a reverse rate. If it runs one way, set "
-                'reversible="false". Otherwise write it as two reactions.'
+                f'reversible="false". Otherwise write it as two reactions. {OR_ODE}'
             )
     return reactions
 
 
 def _side(symbols: Symbols, reaction: str, references: Any) -> Counts:
     counts: Counts = collections.Counter()
-    for reference in references:
-        id_ = reference.getSpecies()
-        if symbols.kind(id_) != "species":
+    for species, coefficient, label in stoichiometries(symbols, reaction, references):
+        value = symbols.constant(coefficient, label)
+        if value < 0 or not float(value).is_integer():
             raise ModelError(
-                f"The reaction {reaction!r} uses {id_!r}, which is no species. Add it."
+                f"{label} is {value:g}, but must be a whole number, 0 or more. Scale the reaction, "
+                f"or write one reaction for each outcome. {OR_ODE}"
             )
-        species = symbols.model.getSpecies(id_)
-        if species.getBoundaryCondition() or species.getConstant():
-            continue
-        if symbols.has_rule(id_):
-            raise ModelError(
-                f"Both a rule and the reaction {reaction!r} change {id_!r}. Remove one, or set "
-                'boundaryCondition="true".'
-            )
-        counts[symbols.names[id_]] += _coefficient(symbols, reaction, reference, species)
+        counts[species] += int(value)
     return +counts
-
-
-def _coefficient(symbols: Symbols, reaction: str, reference: Any, species: Any) -> int:
-    label = f"stoichiometry of {species.getId()!r} in the reaction {reaction!r}"
-    coefficient: Expression = Number(stated_stoichiometry(reference) / reference.getDenominator())
-    if reference.isSetStoichiometryMath():
-        coefficient = symbols.math.read(reference.getStoichiometryMath().getMath(), f"the {label}")
-    elif reference.isSetId():
-        coefficient = symbols.meaning(reference.getId())
-    if factor := species.getConversionFactor() or symbols.model.getConversionFactor():
-        label += f", times the conversion factor {factor!r},"
-        coefficient = call("*", coefficient, symbols.meaning(factor, "a conversion factor"))
-    value = symbols.constant(coefficient, f"The {label}")
-    if value < 0 or not float(value).is_integer():
-        raise ModelError(
-            f"The {label} is {value:g}, but must be a whole number, 0 or more. Scale the reaction, "
-            "or write one reaction for each outcome."
-        )
-    return int(value)
 
 
 def _one_way(name: str, left: Counts, right: Counts, law: Expression) -> Reaction:

@@ -1,5 +1,7 @@
 """`read_sbml`: an SBML file as a `ReactionModel`."""
 
+import contextlib
+import functools
 import inspect
 import os
 from collections.abc import Collection, Mapping, Sequence
@@ -7,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxssm.models.events import Event
+from jaxssm.models.fluxes import signed_starts
 from jaxssm.models.initial import parse_initial
 from jaxssm.models.laws import parse_distribution
 from jaxssm.models.model import read_values
@@ -14,6 +17,7 @@ from jaxssm.models.reaction_model import ReactionModel
 from jaxssm.models.rows import Clock
 from jaxssm.models.sbml.document import read_document
 from jaxssm.models.sbml.events import opening_event, read_events
+from jaxssm.models.sbml.rate_equations import check_hazards_agree, read_fluxes
 from jaxssm.models.sbml.reactions import read_reactions
 from jaxssm.models.sbml.support import check_supported
 from jaxssm.models.sbml.symbols import Symbols
@@ -33,7 +37,8 @@ def read_sbml(
 ) -> ReactionModel:
     """Read an SBML Level 2 or 3 file, with its values as the default parameters.
 
-    Species are amounts. Whatever cannot be translated exactly raises a `ModelError`.
+    Species are amounts. Whatever cannot be translated exactly raises a `ModelError`. Moles, rate
+    rules, fractional stoichiometry and laws of either sign need `simulator=ODE()`.
 
     Args:
         path: The file.
@@ -57,9 +62,15 @@ def read_sbml(
         raise ModelError(f"events must be a list of Event(when, set), not {events!r:.60}.")
     try:
         document = read_document(Path(path).expanduser())
-        return _translate(
-            document.getModel(), initial or {}, observe, params or {}, events, settings
+        translate = functools.partial(
+            _translate, document.getModel(), initial or {}, observe, params or {}, events, settings
         )
+        if not _deterministic(settings):
+            return translate(fluxes=False)
+        # Hazards are tried first, since a model that has them can change its simulator later.
+        with contextlib.suppress(ModelError):
+            return translate(fluxes=False)
+        return translate(fluxes=True)
     except ModelError as error:
         raise ModelError(f"In {os.fspath(path)}: {error}") from None
     except RecursionError:
@@ -75,16 +86,19 @@ def _translate(
     params: Mapping[str, Any],
     events: Sequence[Event],
     settings: Mapping[str, Any],
+    fluxes: bool,
 ) -> ReactionModel:
-    check_supported(source)
+    check_supported(source, fluxes)
     given = {n: float(v) for n, v in read_values(params, "params", True).items() if not v.ndim}
-    starts = parse_initial(initial, discrete=False) if initial else ()
+    parse = signed_starts if fluxes else functools.partial(parse_initial, discrete=False)
+    starts = parse(initial) if initial else ()
     symbols = Symbols(
         source,
         given,
         {start.species: None if start.law else start.arguments[0] for start in starts},
         [*(name for event in events for name in event.set), *_covariates(settings)],
         Clock.of(settings.get("t0")).start,
+        fluxes,
     )
     for name in initial.keys() - symbols.species.keys():
         raise ModelError(
@@ -94,9 +108,12 @@ def _translate(
     # All formulas are read before any is written, as reading finds the parameters to fold in.
     for parameter in source.getListOfParameters():
         symbols.meaning(parameter.getId())
-    reactions, changes = read_reactions(symbols), read_events(symbols)
+    reactions = read_fluxes(symbols) if fluxes else read_reactions(symbols)
+    changes = read_events(symbols)
     amounts = {name: symbols.start(name) for name in symbols.species if name not in initial}
     columns = _columns(symbols, observe)
+    if _deterministic(settings) and not fluxes:
+        check_hazards_agree(symbols, reactions, changes)
     writer = Writer(symbols, getattr(settings.get("simulator"), "discrete", True))
     changes = [*opening_event(symbols), *changes]
     read = names(*(r.law for r in reactions), *(change.when for change in changes))
@@ -113,6 +130,10 @@ def _translate(
         **settings,
     )
     return model.replace(params=_defaults(symbols, model, params, _covariates(settings)))
+
+
+def _deterministic(settings: Mapping[str, Any]) -> bool:
+    return getattr(settings.get("simulator"), "deterministic", False)
 
 
 def _covariates(settings: Mapping[str, Any]) -> Collection[str]:
@@ -158,6 +179,8 @@ def _defaults(
     known = {*used, *symbols.frozen, *(symbols.values.keys() - idle)}
     # Only running a function shows which parameters it reads.
     functions = not all(isinstance(entry, str) for entry in model.observe.values())
+    for name in params.keys() & symbols.species.keys():
+        raise ModelError(f"params has {name!r}, which is part of the state. Give it in initial.")
     for name in params.keys() - known:
         if not functions or name in symbols.names.values():
             raise ModelError(

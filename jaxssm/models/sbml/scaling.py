@@ -1,7 +1,7 @@
 """Keeping formulas within float32, although compartment sizes such as 1e-15 run through them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -35,19 +35,28 @@ def folded(expression: Expression, always: bool = False) -> Expression:
     return _join(*_split(expression))
 
 
-def as_text(expression: Expression, probe: Mapping[str, Expression], label: str) -> str:
-    """Refuses a formula whose value at `probe` is spoilt by the range of the floats in use."""
+def as_text(
+    expression: Expression, probes: Sequence[Mapping[str, Expression]], label: str, unit: float
+) -> str:
+    """Refuses a formula whose value at a probe is spoilt by the range of the floats in use.
+
+    The first probe is a typical state, and any others have smaller amounts. `unit` is
+    the smallest amount that matters.
+    """
     expression = folded(expression)
     if not all(map(math.isfinite, _numbers(expression))):
         raise ModelError(f"There is an infinite or undefined number in {label}. Make it finite.")
-    match substitute(expression, probe), _limited(expression, probe):
-        case Number(exact), Number(limited) if math.isfinite(exact):
-            if not math.isclose(exact, limited, rel_tol=1e-5, abs_tol=1e-20):
-                raise ModelError(
-                    f"Part of {label}, {show(expression):.100}, is too large or too small for "
-                    "float32. Write it in counts, or first call "
-                    "jax.config.update('jax_enable_x64', True)."
-                )
+    negligible = 1e-20 * unit
+    for probe in probes:
+        match substitute(expression, probe), _limited(expression, probe):
+            case Number(exact), Number(limited) if math.isfinite(exact):
+                if not math.isclose(exact, limited, rel_tol=1e-5, abs_tol=negligible):
+                    raise ModelError(
+                        f"Part of {label}, {show(expression):.100}, is too large or too small for "
+                        "float32. Write it in counts, or first call "
+                        "jax.config.update('jax_enable_x64', True)."
+                    )
+                negligible = max(negligible, 1e-11 * abs(exact))
     return show(expression)
 
 

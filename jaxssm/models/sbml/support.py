@@ -5,35 +5,43 @@ from typing import Any
 from jaxssm.models.sbml.document import libsbml
 from jaxssm.runtime.errors import ModelError
 
+# The cure for all that is refused only because a stochastic simulator counts events.
+OR_ODE = "To solve the file's rate equations instead, pass simulator=ODE()."
 
-def check_supported(model: Any) -> None:
+
+def check_supported(model: Any, fluxes: bool) -> None:
     for rule in model.getListOfRules():
         if rule.isAlgebraic():
             raise ModelError(
                 "Algebraic rules are not supported. Solve the rule for its variable, and write "
                 "it as an assignment rule."
             )
-        if rule.isRate():
+        if rule.isRate() and not fluxes:
             raise ModelError(
-                f"The rate rule for {rule.getVariable()!r} is not supported. Write its gains and "
-                "losses as reactions, or its solution as an assignment rule."
+                f"The rate rule for {rule.getVariable()!r} has no stochastic meaning. Write its "
+                "gains and losses as reactions, or its solution as an assignment rule. " + OR_ODE
             )
     if model.getNumConstraints():
         raise ModelError(
             "Constraints are not supported. They do not change the dynamics, so remove "
             "<listOfConstraints> and check the simulated paths instead."
         )
+    if not fluxes:
+        _check_countable(model)
+    for reaction in model.getListOfReactions():
+        _check_reaction(model, reaction, fluxes)
+
+
+def _check_countable(model: Any) -> None:
     if not model.getNumSpecies() or not model.getNumReactions():
         raise ModelError("The model has no reactions or no species. Write it as reactions.")
     for species in model.getListOfSpecies():
         unit = species.getSubstanceUnits() or model.getSubstanceUnits()
         _check_counts(model, unit, f"The species {species.getId()!r}")
     _check_counts(model, model.getExtentUnits(), "The reactions' extent")
-    for reaction in model.getListOfReactions():
-        _check_reaction(model, reaction)
 
 
-def _check_reaction(model: Any, reaction: Any) -> None:
+def _check_reaction(model: Any, reaction: Any, fluxes: bool) -> None:
     label, law = f"reaction {reaction.getId()!r}", reaction.getKineticLaw()
     if reaction.isSetFast() and reaction.getFast():
         raise ModelError(
@@ -45,7 +53,11 @@ def _check_reaction(model: Any, reaction: Any) -> None:
         raise ModelError(
             f"The law of the {label} has timeUnits of its own. Write it in the model's unit."
         )
-    if model.getLevel() == 2:
+    if fluxes and law.getSubstanceUnits() not in ("", "substance"):
+        raise ModelError(
+            f"The law of the {label} has substanceUnits of its own. Write it in the model's unit."
+        )
+    if model.getLevel() == 2 and not fluxes:
         _check_counts(model, law.getSubstanceUnits(), f"The law of the {label}")
 
 
@@ -67,5 +79,5 @@ def _check_counts(model: Any, unit: str, label: str) -> None:
         return
     raise ModelError(
         f"{label} is measured in {unit!r}, but a stochastic model counts molecules. Convert the "
-        "amounts and rate constants to counts, and declare the unit 'item'."
+        f"amounts and rate constants to counts, and declare the unit 'item'. {OR_ODE}"
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxssm.models.sbml.mathml import Translator
 from jaxssm.models.sbml.scaling import tidy
+from jaxssm.models.sbml.support import OR_ODE
 from jaxssm.reactions.expressions import (
     ONE,
     TIME,
@@ -22,13 +23,17 @@ from jaxssm.reactions.parser import NAME
 from jaxssm.reactions.text import RESERVED
 from jaxssm.runtime.errors import ModelError, suggest
 
+# The kinds of element that are numbers unless they change, and what their values are called.
+_STRUCTURAL = {"compartment": "size", "speciesReference": "stoichiometry"}
+
 
 class Symbols:
     """Methods take the file's ids. Expressions, and the public dicts, use the model's names.
 
     `given` holds the user's values of parameters and compartments, and `starts` the user's
     starting amounts, with None for a random one. `changed` names the user's
-    covariates, and what their events set.
+    covariates, and what their events set. With `fluxes`, the model's species also include whatever
+    has a rate rule, and the sizes and stoichiometries that events set.
     """
 
     def __init__(
@@ -38,13 +43,18 @@ class Symbols:
         starts: Mapping[str, Expression | None],
         changed: Collection[str],
         t0: float,
+        fluxes: bool,
     ) -> None:
+        self.fluxes = fluxes
         self.model, self.t0, self._given, self._user_starts = model, t0, given, starts
         self.math = Translator(model, self.meaning)
         self._elements = _elements(model)
         self._taken = {*self._elements, *RESERVED}
         self.names = {id_: self.fresh(id_) if id_ in RESERVED else id_ for id_ in self._elements}
-        self._rules = self._formulas(model.getListOfRules(), lambda rule: rule.getVariable())
+        rules = self._formulas(model.getListOfRules(), lambda rule: rule.getVariable())
+        rated = {r.getVariable() for r in model.getListOfRules() if r.isRate() and r.isSetMath()}
+        self.rate_rules = {id_: rule for id_, rule in rules.items() if id_ in rated}
+        self._rules = {id_: rule for id_, rule in rules.items() if id_ not in rated}
         self._assigned = self._formulas(
             model.getListOfInitialAssignments(), lambda assignment: assignment.getSymbol()
         )
@@ -54,11 +64,14 @@ class Symbols:
             for s in model.getListOfSpecies()
             if s.getId() not in self._rules
         }
+        self.species |= {self.names[id_]: id_ for id_ in self.rate_rules}
         self.changed = set(changed)
         for event in model.getListOfEvents():
             for assignment in event.getListOfEventAssignments():
-                self._check_target(assignment.getVariable(), "An event")
-                self.changed.add(self.names[assignment.getVariable()])
+                self._check_target(id_ := assignment.getVariable(), "An event")
+                self.changed.add(self.names[id_])
+                if self.kind(id_) in _STRUCTURAL:
+                    self.species[self.names[id_]] = id_
         # Default values of parameters.
         self.values: dict[str, float] = {}
         # Parameters in sizes and stoichiometries. They become numbers wherever they appear.
@@ -80,6 +93,10 @@ class Symbols:
     def has_rule(self, id_: str) -> bool:
         return id_ in self._rules
 
+    def is_used(self, id_: str) -> bool:
+        """Whether any formula that was read so far names the id."""
+        return ("meaning", id_) in self._known
+
     def meaning(self, id_: str, label: str = "") -> Expression:
         """What the id means in a formula: for a species, perhaps a concentration."""
         if id_ not in self._elements:
@@ -91,7 +108,7 @@ class Symbols:
 
     def as_amount(self, id_: str, value: Expression) -> Expression:
         """A value in the id's own unit, turned into an amount if the id is a concentration."""
-        volume = self._volume(id_) if self.kind(id_) == "species" else ONE
+        volume = self.volume(id_)
         return value if volume == ONE else call("*", value, volume)
 
     def start(self, name: str) -> Expression:
@@ -120,13 +137,18 @@ class Symbols:
         known = {n: Number(self.values[n]) for n in names(expression) if n in self.values}
         return self.default(substitute(expression, known))
 
+    def varying(self, expression: Expression) -> list[str]:
+        """The names in the expression that can change in a run."""
+        return [n for n in names(expression) if n == TIME or n in self.species or n in self.changed]
+
     def constant(self, expression: Expression, label: str) -> float:
         """The value of something that must be one number for good."""
+        for name in self.varying(expression):
+            raise ModelError(
+                f"{label} changes with {name!r}, which is not supported. Make it constant."
+                + ("" if self.fluxes else f" {OR_ODE}")
+            )
         for name in names(expression):
-            if name == TIME or name in self.species or name in self.changed:
-                raise ModelError(
-                    f"{label} changes with {name!r}, which is not supported. Make it constant."
-                )
             if name not in self.values:
                 raise ModelError(f"{label} needs {name!r}, which has no value. Give it in params.")
             self.frozen[name] = Number(self.values[name])
@@ -154,6 +176,10 @@ class Symbols:
         kind, element, name = self.kind(id_), self._elements[id_], self.names[id_]
         if kind == "reaction":
             return self._law(element)
+        if kind != "species" and name in self.species:
+            return Name(name)
+        if self.fluxes and id_ in self._rules and self.varying(formula := self._formula(id_)):
+            return formula
         if kind == "compartment":
             size = self._fixed(id_, element.getSize() if element.isSetSize() else None, "size")
             if not 0 < size < math.inf:
@@ -164,7 +190,7 @@ class Symbols:
         if id_ in self._rules:
             return self._formula(id_)
         if kind == "species":
-            volume = self._volume(id_)
+            volume = self.volume(id_)
             return Name(name) if volume == ONE else call("/", Name(name), volume)
         if id_ in self._assigned and name not in self._given:
             return self._assigned_parameter(id_)
@@ -219,10 +245,10 @@ class Symbols:
         self.frozen[name] = Number(stated)
         return stated
 
-    def _volume(self, id_: str) -> Expression:
-        """What divides a species' amount in formulas."""
+    def volume(self, id_: str) -> Expression:
+        """What divides the id's amount in formulas."""
         species = self._elements[id_]
-        if species.getHasOnlySubstanceUnits():
+        if self.kind(id_) != "species" or species.getHasOnlySubstanceUnits():
             return ONE
         if self._compartment(id_).getSpatialDimensionsAsDouble() == 0:
             return ONE
@@ -231,6 +257,12 @@ class Symbols:
             raise ModelError(
                 f"The species {id_!r} lacks hasOnlySubstanceUnits, so in a formula it could be an "
                 "amount or a concentration. Set it to true for an amount, or else to false."
+            )
+        if species.getConstant() and self.varying(volume):
+            raise ModelError(
+                f"The species {id_!r} is constant in a compartment whose size changes, so its "
+                'amount or its concentration could be meant. Set constant="false" to keep the '
+                "amount, or give it an assignment rule to keep the concentration."
             )
         return volume
 
@@ -254,6 +286,8 @@ class Symbols:
             return self._user_starts[name] or Name(name)
         if id_ in self._assigned:
             return self._before_events(self.as_amount(id_, self._formula(id_)))
+        if self.kind(id_) != "species":
+            return Number(self._stated_value(id_))
         if species.isSetInitialAmount() == species.isSetInitialConcentration():
             raise ModelError(
                 f"The species {id_!r} needs either an initial amount or an initial concentration. "
@@ -263,7 +297,22 @@ class Symbols:
             return Number(species.getInitialAmount())
         if not (concentration := species.getInitialConcentration()):
             return Number(0.0)
-        return call("*", Number(concentration), self.meaning(self._compartment(id_).getId()))
+        size = self.meaning(self._compartment(id_).getId())
+        return self._before_events(call("*", Number(concentration), size))
+
+    def _stated_value(self, id_: str) -> float:
+        """Of a parameter, a size or a stoichiometry that changes."""
+        element = self._elements[id_]
+        if self.kind(id_) == "speciesReference":
+            return stated_stoichiometry(element)
+        if self.kind(id_) == "compartment" and element.isSetSize():
+            return element.getSize()
+        if self.kind(id_) == "parameter" and element.isSetValue():
+            return element.getValue()
+        raise ModelError(
+            f"{id_!r} changes in time, but has no starting value. Set one in the file, or pass "
+            f"initial={{{self.names[id_]!r}: ...}}."
+        )
 
     def _expanded_start(self, id_: str) -> Expression:
         name = self.names[id_]
@@ -287,13 +336,12 @@ class Symbols:
         return formulas
 
     def _check_target(self, id_: str, label: str) -> None:
-        if self.kind(id_) in ("compartment", "speciesReference"):
-            what = "size" if self.kind(id_) == "compartment" else "stoichiometry"
+        if (what := _STRUCTURAL.get(self.kind(id_))) and not self.fluxes:
             raise ModelError(
                 f"{label} changes the {what} of {id_!r}, which is not supported. Make it constant, "
-                "and let the event change a parameter of the laws."
+                f"and let the event change a parameter of the laws. {OR_ODE}"
             )
-        if self.kind(id_) not in ("species", "parameter") or id_ in self._rules:
+        if self.kind(id_) in ("", "reaction") or id_ in self._rules:
             raise ModelError(
                 f"{label} sets {id_!r}, which has a rule or is no species or parameter. Remove "
                 "the assignment, or correct its id."

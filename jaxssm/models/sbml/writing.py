@@ -15,13 +15,24 @@ class Writer:
     def __init__(self, symbols: Symbols, discrete: bool) -> None:
         self._symbols, self._discrete = symbols, discrete
         # A typical state at which to try formulas. Zeros would hide their other factors.
-        state = {name: max(symbols.first_value(Name(name)) or 0, 10.0) for name in symbols.species}
-        typical = {TIME: symbols.t0 + 1, **symbols.values, **state}
-        self._probe = {name: Number(value) for name, value in typical.items()}
+        self._unit = _smallest_amount(symbols) if symbols.fluxes else 1.0
+        starts = {name: symbols.first_value(Name(name)) or 0.0 for name in symbols.species}
+        state = {
+            name: (start or self._unit) if symbols.fluxes else max(start, 10.0)
+            for name, start in starts.items()
+        }
+        others = {name: Number(v) for name, v in {TIME: symbols.t0 + 1, **symbols.values}.items()}
+        # A product of moles that fits at the start may underflow as they are used up.
+        shares = [10.0**-power for power in range(7 if symbols.fluxes else 1)]
+        self._probes = [
+            others | {name: Number(share * value) for name, value in state.items()}
+            for share in shares
+        ]
 
     def reaction(self, reaction: Reaction) -> str:
-        hazard = self._text(reaction.law, f"the law of the reaction {reaction.name!r}")
-        return f"{reaction.name}: {reaction.equation}, hazard = {hazard}"
+        law = self._text(reaction.law, f"the law of the reaction {reaction.name!r}")
+        kind = "flux" if reaction.flux else "hazard"
+        return f"{reaction.name}: {reaction.equation}, {kind} = {law}"
 
     def amount(self, expression: Expression, label: str, at_start: bool = False) -> float | str:
         """A model would round a fraction, and so quietly turn a concentration of 0.3 into 0."""
@@ -55,4 +66,19 @@ class Writer:
         return Event(self._text(change.when, label), assignments, at_start=change.at_start)
 
     def _text(self, expression: Expression, label: str) -> str:
-        return as_text(substitute(expression, self._symbols.frozen), self._probe, label)
+        return as_text(
+            substitute(expression, self._symbols.frozen), self._probes, label, self._unit
+        )
+
+
+def _smallest_amount(symbols: Symbols) -> float:
+    """Of the starting amounts and the amounts at a concentration of 1, but at most 1."""
+    starts = (symbols.first_value(Name(name)) for name in symbols.species)
+    volumes = (
+        symbols.first_value(symbols.volume(id_))
+        for name, id_ in symbols.species.items()
+        if symbols.kind(id_) == "species"
+        and symbols.is_used(id_)
+        and not symbols.first_value(Name(name))
+    )
+    return min([1.0, *(abs(amount) for amount in (*starts, *volumes) if amount)])
