@@ -62,6 +62,7 @@ def assert_series(data, times, dated):
     [
         ("YEAR,WEEK", "2019,51;2019,52;2020,1;2020,2", {"time": "WEEK"}, "2019-12-16"),
         ("YEAR,WEEK", "2019,51;2019,52;2020,1;2020,2", {}, "2019-12-16"),
+        ("year,week", "2019,5.2E+01;2020,1.0E+00", {}, "2019-12-23"),
         ("week,year", "52,2019;1,2020", {}, "2019-12-23"),
         ("year,week", "2024,1;2024,2", {}, "2024-01-01"),
         ("week,year", "1,2024;2,2024", {"weeks": "mmwr"}, "2023-12-31"),
@@ -122,6 +123,8 @@ def test_numbered_weeks_give_back_their_first_days(first, calendar, layout):
         ("week,year", "1,2024;2,2024", {}, [1, 2]),
         ("year,week", "2024,1;2024,2", {"time": "week"}, [1, 2]),
         ("week,year", "1,2023;2,2023;3,2024", {}, [1, 2, 3]),
+        ("season,week", "2019/20,0;2019/20,30", {}, [0, 30]),
+        ("x,MW,start", "1,40,08:00;2,12,07:00", {}, [1, 2]),
         ("time", "202001;202002", {}, [202001, 202002]),
     ],
 )
@@ -162,9 +165,10 @@ def test_months_and_days_are_joined_to_their_years(route, header, cells, dates):
         ("iso_week", "201452;201453", {}, "week 53 of 2014, which is not in the ISO"),
         ("year,week", "2024,0;2024,1", {}, "week 0 of 2024"),
         ("year,week", "2019,51;2019,52;2019,1", {}, "the year is still 2019"),
+        ("year,week", "2019,;2020,1", {}, "of the time column 'week' is blank"),
         ("year,week", "19,52;20,1", {}, "year in full"),
         ("week", "50;51;2;3", {}, "start again at New Year.*'year'"),
-        ("season,week", "2019/20,30;2019/20,31", {}, "either year of its season"),
+        ("season,week", "2019/20,30;2019/20,31", {"weeks": "iso"}, "either year of its season"),
         ("week", "2021-01;soon", {}, "'soon', which is no week"),
         ("week", "1;2", {"weeks": "cdc"}, "weeks must be one of 'iso', 'mmwr'"),
         ("time", "1;2", {"time_unit": "hours"}, "plain numbers"),
@@ -194,6 +198,7 @@ def test_an_index_of_dates_is_the_time(name, write):
         ("time,day", "1,1;2,2;3,9", "'time', which disagrees with 'day'"),
         ("day,date", "1,2024-03-01;2,2024-03-08", "'day', which disagrees with 'date'"),
         ("onset,report", "2024-03-01,2024-03-03;2024-03-02,2024-03-04", "with 'report'"),
+        ("year,week", "2020,9;2021,3;2022,5", "'year', which disagrees with 'week'"),
         ("month", "11;12;1;2", "start again"),
     ],
 )

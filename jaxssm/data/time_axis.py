@@ -138,14 +138,16 @@ def _weeks(
         if numbers is None:
             return None
         year = partner(name, "year", columns)
+        wraps = wrap_position(first_seen(numbers)) and np.ptp(numbers) > 48
+        one_year = year is not None and len(set(map(str, columns[year]))) == 1
+        if one_year and _is_plain(name, columns, options) and not (options.weeks or wraps):
+            year = None
         years = None if year is None else _years(year, columns[year], numbers, place)
         if year is None or years is None:
             others = {other: cells for other, cells in columns.items() if other != name}
             counted = count_on(numbers, has_groups(numbers, others), place)
             return TimeAxis(counted.astype(np.float64), False, sources)
-        wraps = wrap_position(first_seen(numbers)) and np.ptp(numbers) > 48
-        asks_for_dates = bool(options.weeks or wraps)
-        if _stands_alone(numbers, years, _is_plain(name, columns, options) and not asks_for_dates):
+        if not options.weeks and _runs_on(numbers, years):
             return TimeAxis(numbers.astype(np.float64), False, sources)
         weeks, sources = Weeks(years, numbers), (name, year)
     days = week_starts(weeks, sources, columns, options.weeks, place)
@@ -180,7 +182,7 @@ def _days_or_months(
     if years is None or months is None or numbers is None or years.min() < 1000:
         return None
     periods = years * 12 + months if part == "day" else years
-    if _stands_alone(numbers, periods, _is_plain(name, columns, options)):
+    if _runs_on(numbers, periods) or (not np.ptp(periods) and _is_plain(name, columns, options)):
         return None
     days = numbers if part == "day" else np.ones_like(numbers)
     texts = [f"{y}-{m:02}-{d:02}" for y, m, d in zip(years, months, days, strict=True)]
@@ -193,11 +195,10 @@ def _is_plain(name: str, columns: Mapping[str, np.ndarray], options: TimeOptions
     return options.time is not None or plain_choice(columns) == name
 
 
-def _stands_alone(numbers: np.ndarray, periods: np.ndarray, singled_out: bool) -> bool:
-    """Whether numbers are times in their own right, without the years or months beside them."""
+def _runs_on(numbers: np.ndarray, periods: np.ndarray) -> bool:
+    """Whether numbers keep their step as the year or month turns, as a study's own count does."""
     if not np.ptp(periods):
-        return singled_out
-    # A count from the start of a study runs on through New Year with its usual step.
+        return False
     order = np.lexsort((numbers, periods))
     steps, turns = np.diff(numbers[order]), np.diff(periods[order]) > 0
     return bool((steps[turns] > 0).all() and steps[turns].max() <= steps[~turns].max(initial=1))

@@ -34,6 +34,13 @@ def time_column(columns: Mapping[str, np.ndarray]) -> str | None:
     plain = plain_choice(columns) if best else None
     if plain and time_rank(plain) > 1:
         return plain
+    # With one row a year, a week or a month is an observation, such as that of the peak.
+    if (
+        plain
+        and calendar_part(plain) == "year"
+        and len(set(columns[plain])) == len(columns[plain]) > 2
+    ):
+        return plain
     part = _finest_part(columns)
     dates = [name for name in best if holds_date(columns[name][0])]
     if plain and calendar_part(plain) != "year":
@@ -44,7 +51,9 @@ def time_column(columns: Mapping[str, np.ndarray]) -> str | None:
     ):
         return part
     if plain or not best:
-        return plain or next((name for name, cells in columns.items() if is_clock(cells[0])), None)
+        first = next(iter(columns))
+        clocks = (n for n in columns if n == first or re.search("time|elapsed", letters(n)))
+        return plain or next((name for name in clocks if is_clock(columns[name][0])), None)
     name = (dates or best)[0]
     if any(tells_apart(columns[name], columns[other]) for other in best):
         raise DataError(f"The times could be in any of {quoted(best)}. {ASK_FOR_TIME}")
@@ -112,10 +121,15 @@ def _finest_part(columns: Mapping[str, np.ndarray]) -> str | None:
     for name, cells in columns.items():
         if mentions_week(name) and year_weeks(name, cells[:1], Place(name)):
             return name
-    if "week" in parts and week_numbers(columns[parts["week"]][:1]) is not None:
+    # One bad cell must not hide the column, or the error could not name that cell.
+    if "week" in parts and any(
+        week_numbers(np.array([c])) is not None for c in columns[parts["week"]][:3]
+    ):
         # Beside a day or an hour, a week with no year may be the coarser of the two.
         finer = [n for n in columns if time_rank(n) and calendar_part(n) in (None, "day")]
-        if "year" in parts or all(holds_date(columns[name][0]) for name in finer):
+        # With no year, "MW" is as likely a molecular weight as a Meldewoche.
+        alone = len(parts["week"]) > 2 and all(holds_date(columns[name][0]) for name in finer)
+        if "year" in parts or alone:
             return parts["week"]
     if {"year", "month"} <= parts.keys() and NUMBER.fullmatch(str(columns[parts["month"]][0])):
         return parts["month"]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxssm.data.cells import Place
+from jaxssm.data.cells import NUMBER, Place
 from jaxssm.data.cycles import first_seen, wrap_position
 from jaxssm.data.headers import letters, mentions_week
 from jaxssm.runtime.errors import DataError, warn
@@ -221,4 +221,5 @@ def _year_week(cell: Any) -> re.Match[str] | None:
 
 
 def _text(cell: Any) -> str:
-    return str(cell).strip().lower().removesuffix(".0")
+    text = str(cell).strip().lower()
+    return f"{float(text):.15g}" if NUMBER.fullmatch(text) else text
