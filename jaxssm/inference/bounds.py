@@ -43,6 +43,11 @@ class Bounds:
         self._width = np.where(self._between, high - self._edge, 1)
         self._logit = logit(np.where(self._between, (self._start - self._edge) / self._width, 0.5))
         self.size = len(self._start)
+        # Per entry: whether it has a bound, and whether that is a 0 which the user did not give.
+        self.bounded = self._between | self._one_sided
+        unstated = [np.full(v.size, bounds.get(name) is None) for name, v in values.items()]
+        self.implied = self.bounded & np.concatenate(unstated)
+        self.names = [name for name, value in values.items() for _ in range(value.size)]
 
     def values(self, free: Array) -> dict[str, Array]:
         """For vectors along the last axis, on the host or traced."""

@@ -15,7 +15,12 @@ from jaxssm.runtime.arrays import take
 from jaxssm.runtime.random import Seed
 
 # The sd of the random walk over one whole pass of the data, at the first pass and at the last.
+# It aims for these multiples of the likelihood's width.
+_FIRST_WIDTHS, _LAST_WIDTHS = 4.0, 0.15
+# On a log or logit scale it is at most this, however flat the likelihood.
 _FIRST_SD, _LAST_SD = 0.5, 0.04
+# A parameter without bounds has no natural unit, so its limit may rise in this share of the passes.
+_SCALING_SHARE = 1 / 3
 
 
 class Search(NamedTuple):
@@ -26,6 +31,19 @@ class Search(NamedTuple):
     troubles: Troubles
     # A row at which every particle of every start died in the latest pass, or -1.
     dead_row: int
+    # Per start and parameter: the walk's sd as a multiple of its schedule, and the largest allowed.
+    scales: np.ndarray
+    limits: np.ndarray
+
+    @classmethod
+    def at(cls, origins: np.ndarray, particles: int) -> "Search":
+        swarms, ones = np.repeat(origins[:, None], particles, axis=1), np.ones(origins.shape)
+        return cls(swarms, [], Troubles(), -1, ones, ones)
+
+    @property
+    def widths(self) -> np.ndarray:
+        """Roughly the likelihood's. A swarm's variance settles at the walk's sd x the width."""
+        return np.maximum(self.swarms.std(axis=1), _LAST_SD * self.scales) / _LAST_WIDTHS**0.5
 
 
 @dataclass
@@ -45,7 +63,8 @@ class If2:
 
     def step(self, state: Search) -> Search:
         seed, rows = self.seed.child("iteration", len(state.trace)), self.estimator.length
-        sd = _FIRST_SD * (_LAST_SD / _FIRST_SD) ** (len(state.trace) / max(1, self.iterations - 1))
+        progress = len(state.trace) / max(1, self.iterations - 1)
+        sd = state.scales * _FIRST_SD * (_LAST_SD / _FIRST_SD) ** progress
         (starts, particles, size), generator = state.swarms.shape, seed.generator()
         lanes, troubles, dead_row = starts * particles, state.troubles, -1
         free, clouds = state.swarms.reshape(lanes, size), self.estimator.blank(lanes)
@@ -53,9 +72,18 @@ class If2:
         # What is built into the state at t0 would not feel a later change.
         frozen, shapes = self.bound.process.read_at_start, self.bounds.shapes
         at_start = np.repeat([n in frozen for n in shapes], [math.prod(s) for s in shapes.values()])
+        # Controls walk and are resampled as the parameters are, but the model never sees them.
+        # They show how much of a swarm's narrowing is chance, and not the likelihood's doing.
+        controls = state.swarms[:, generator.permutation(particles)].reshape(lanes, size)
         for row in range(rows):
             share = np.where(at_start, row == 0, 1 / rows)
-            free = free + sd * np.sqrt(share) * generator.standard_normal(free.shape)
+            noise = (sd * np.sqrt(share))[:, None] * generator.standard_normal(state.swarms.shape)
+            # Each control takes another particle's step, which saves drawing its own.
+            others = np.roll(noise, generator.integers(1, particles), axis=1)
+            free, controls = (
+                free + noise.reshape(lanes, size),
+                controls + others.reshape(lanes, size),
+            )
             params = self.bound.params(self.bounds.values(free), lanes)
             found, clouds = self.estimator.resume(
                 seed.child("row", row), params, clouds, row, row + 1
@@ -76,6 +104,29 @@ class If2:
                         weights.systematic(generator, log_weights[start])
                     ]
                     log_weights[start] = 0
-            free, clouds = take((free, clouds), parents.ravel())
+            free, controls, clouds = take((free, controls, clouds), parents.ravel())
         swarms = free.reshape(starts, particles, size)
-        return Search(swarms, [*state.trace, (swarms.mean(axis=1), logliks)], troubles, dead_row)
+        trace = [*state.trace, (swarms.mean(axis=1), logliks)]
+        cooled = self._cooled(state, swarms, controls.reshape(swarms.shape), sd, progress)
+        return Search(swarms, trace, troubles, dead_row, *cooled)
+
+    def _cooled(
+        self,
+        before: Search,
+        swarms: np.ndarray,
+        controls: np.ndarray,
+        sd: np.ndarray,
+        progress: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next scales and limits. A pass divides a variance by about 1 + sd / width."""
+        floor = (1e-4 * sd) ** 2
+        narrowing = np.log((controls.var(axis=1) + floor) / (swarms.var(axis=1) + floor))
+        target = np.log1p(_FIRST_WIDTHS * (_LAST_WIDTHS / _FIRST_WIDTHS) ** progress)
+        change = np.clip(0.7 * (target - narrowing), -1.5, 1)
+        # A swarm is also narrow on a steep slope, or where one particle alone survives. Cooling
+        # it there would strand it.
+        travelling = np.abs(swarms.mean(axis=1) - before.swarms.mean(axis=1)) > 1.5 * sd
+        scales = before.scales * np.exp(np.where(travelling, np.maximum(change, 0.3), change))
+        may_rise = ~self.bounds.bounded & (progress < _SCALING_SHARE)
+        limits = np.where(may_rise, np.clip(scales, 1, 1e9), before.limits)
+        return np.clip(scales, 1e-9, limits), limits

@@ -25,6 +25,8 @@ from jaxssm.runtime.layout import check_fits, read_devices
 from jaxssm.runtime.random import Seed
 
 _START_SD = 0.5
+# Where the refinement begins after L-BFGS, which gives no width of its own.
+_GUESSED_WIDTH = 0.1
 
 
 def mle(
@@ -46,7 +48,8 @@ def mle(
 
     `bounds` maps a name to (low, high), with None for no bound. Without an entry there, a
     parameter that starts positive stays so. An exact likelihood is climbed by L-BFGS. Any other
-    takes iterated filtering, with `particles` per start and a `proposal` as for `storvik`.
+    takes iterated filtering, with `particles` per start and a `proposal` as for `storvik`. It
+    warns if the search has not settled, or has stopped at a bound of 0 that `bounds` did not give.
     """
     seed, space = Seed.of(key), Bounds(start, {} if bounds is None else bounds)
     starts, iterations = whole_number("starts", starts), whole_number("iterations", iterations)
@@ -71,13 +74,14 @@ def mle(
         )
         climb = drive(ascent, lambda: ascent.init(origins), "mle", progress)
         trace, unsettled = climb.trace[1:], ~climb.settled
+        widths = np.full(origins.shape, _GUESSED_WIDTH)
     else:
         check_fits(
             starts * particles * (6 * estimator.cloud_bytes + 100 * space.size),
             f"{particles:,} particles",
             "Use fewer.",
         )
-        first = Search(np.repeat(origins[:, None], particles, axis=1), [], troubles, -1)
+        first = Search.at(origins, particles)
         search = drive(
             If2(bound, space, estimator, seed, iterations), lambda: first, "mle", progress
         )
@@ -85,18 +89,19 @@ def mle(
             tried = f"with any of {starts * particles:,} particles near start"
             raise impossible(data, process, search.dead_row, tried, search.troubles)
         trace, troubles, unsettled = search.trace, search.troubles, np.zeros(starts, bool)
+        widths = search.widths
 
     ends, logliks = trace[-1]
-    judge = Estimator(
-        process, rows, single, bound.shapes, starts if exact else 48, estimator.devices
-    )
+    judge = Estimator(process, rows, single, bound.shapes, 48, estimator.devices)
     if not exact:
         leader = bound.params(space.values(ends[[logliks.argmax()]]), 1)
         filters = tuning.candidates(process, 256)
         judge = judge.using(
             tuning.choose(judge, filters, seed.child("tuning"), leader, 1, 0.5).filter
         )
-    verdict = Judge(bound, data, space, judge, seed, troubles).verdict(ends, unsettled)
+    verdict = Judge(bound, data, space, judge, seed, troubles).verdict(
+        origins, ends, widths, unsettled
+    )
     for text in verdict.warnings:
         warn(text)
     return _fit("L-BFGS" if exact else "IF2", space, fixed or {}, trace, verdict)
@@ -114,7 +119,7 @@ def _fit(
         [range(len(positions)), range(1, len(trace) + 1)], names=["start", "iteration"]
     )
     columns = {**flattened(space.values(positions), 2), "loglik": logliks}
-    ends = space.values(positions[:, -1])
+    ends = space.values(verdict.ends)
     table = {**flattened(ends, 1), "loglik": verdict.scores, "standard_error": verdict.errors}
     best = {n: v[verdict.best] if v.ndim > 1 else float(v[verdict.best]) for n, v in ends.items()}
     return Fit(

@@ -16,7 +16,8 @@ class Fit:
         params: The fitted values and the fixed ones, ready for `simulate` or `loglik`.
         loglik: A fresh estimate at `params`.
         standard_error: The Monte Carlo error of `loglik`, which is 0 where that is exact.
-        starts: Where each start ended, with its log-likelihood.
+        starts: Where each start ended, with its log-likelihood. The best was refined after the
+            last iteration of `trace`.
         trace: The parameters and log-likelihood by start and iteration. IF2's log-likelihoods
             there are those of a model with perturbed parameters.
     """
