@@ -1,14 +1,22 @@
 import jax
 import jax.numpy as jnp
+import kalman_oracle
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from checks import assert_mean, assert_unbiased
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxssm as ssm
+from jaxssm.filters.estimator import Estimator
+from jaxssm.models.binding import Bound
+from jaxssm.runtime.factored import Factored, is_packed
+from jaxssm.runtime.random import Seed
 
 NAN = np.nan
 NILE = {"q": 1469.1, "r": 15099.0}
@@ -152,6 +160,122 @@ def test_mistakes():
             ssm.Data([1872, 1875], {"volume": [1, 2]}),
             {"r": 1},
         )
+
+
+@pytest.mark.parametrize(
+    ("change", "blamed"),
+    [
+        ({"initial_covariance": [[1, 2], [2, 1]]}, "initial"),
+        ({"initial_mean": lambda params: jnp.full(2, NAN)}, "initial"),
+        ({"observation_covariance": [[1, 2], [2, 1]]}, "observation"),
+        ({"observation_matrix": [[1, 0], [2, 0]], "observation_covariance": 0}, "observation"),
+    ],
+)
+@pytest.mark.slow
+def test_the_wrong_matrix_is_the_one_blamed(change, blamed):
+    with pytest.raises(ssm.ModelError, match=f"model's {blamed}_covariance"):
+        ssm.loglik(0, TREND.replace(**change), DATA, {"q": 1})
+
+
+def structural(name):
+    """The model and its data, and the exact filter as a function of the same parameters."""
+    move, noise, seen, errors = map(np.array, kalman_oracle.structures()[name])
+    table, columns = kalman_oracle.series(move, noise, seen, errors), ["a", "b"][: len(errors)]
+    model = ssm.LinearGaussianModel(
+        initial_mean=np.zeros(len(move)),
+        initial_covariance=lambda params: params["vague"],
+        transition_matrix=lambda params, dt: params["f"] * move,
+        transition_covariance=lambda params, dt: params["q"] * noise,
+        observation_matrix=seen,
+        observation_covariance=lambda params: params["r"] * errors,
+        columns=columns,
+        params={"f": 1.0, "q": 1.0, "r": 1.0},
+    )
+
+    def exact(vague, f=1, q=1, r=1, smooth=False):
+        return kalman_oracle.kalman(f * move, q * noise, seen, r * errors, vague, table, smooth)
+
+    return model, ssm.Data(range(1, 41), dict(zip(columns, table.T, strict=True))), exact
+
+
+def quick_only_for(quick):
+    return [
+        pytest.param(name, marks=() if name == quick else pytest.mark.slow)
+        for name in kalman_oracle.structures()
+    ]
+
+
+def test_the_customary_vague_start():
+    rng = np.random.default_rng(0)
+    slope = 0.05 + np.cumsum(rng.normal(0, 1e-3, 40))
+    y = 5 + np.cumsum(slope + rng.normal(0, 1e-2, 40)) + rng.normal(0, 0.1, 40)
+    exact = kalman_oracle.kalman(*kalman_oracle.structures()["trend"], 1e7, y[:, None])[0]
+    found = ssm.loglik(0, structural("trend")[0], ssm.Data(range(1, 41), {"a": y}), {"vague": 1e7})
+    assert exact == pytest.approx(9.95, abs=0.005)
+    assert found == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", quick_only_for("two sensors"))
+def test_vague_starts_give_the_exact_likelihood_and_states(name):
+    model, data, exact = structural(name)
+    for vague in (1e7, 1e8 if name == "months" else 1e12):
+        loglik, means, variances = exact(vague)
+        found = ssm.run_filter(0, model, data, {"vague": vague}, paths=500)
+        # Forty residuals, each rounded by 1e-6 where the sd is 0.1.
+        assert found.loglik == pytest.approx(loglik, abs=1e-3)
+        assert (abs(found.mean["x"] - means) < 1e-3 * variances**0.5 + 1e-5).all()
+        np.testing.assert_allclose(found.sd["x"], variances**0.5, rtol=1e-3, atol=1e-5)
+        _, means, variances = exact(vague, smooth=True)
+        # A state that is known to within its rounding cannot be tested against its variance.
+        uncertain = variances > 1e-9
+        errors = np.asarray(found.paths["x"] - means)
+        assert_mean(errors[:, uncertain], 0)
+        assert_mean(errors[:, uncertain] ** 2, variances[uncertain])
+        assert (abs(errors[:, ~uncertain]) < 1e-3).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["two sensors", "months", "exact ARMA", "no noise"])
+def test_vague_starts_give_the_exact_gradient(name):
+    model, data, exact = structural(name)
+    slopes = jax.jit(jax.grad(lambda params: ssm.loglik(0, model, data, params)))
+    for vague in (1e7, 1e8 if name == "months" else 1e10):
+        found = slopes({"vague": vague, "f": 1.0, "q": 1.0, "r": 1.0})
+        for factor in "fqr":
+            high, low = (exact(vague, **{factor: 1 + step})[0] for step in (1e-6, -1e-6))
+            assert found[factor] == pytest.approx((high - low) / 2e-6, rel=1e-3, abs=1e-3)
+
+
+def test_a_saved_mean_and_covariance_are_resumed():
+    """Older files hold each particle as its mean, its plain covariance and its log weight."""
+    bound = Bound.of(TREND, {"q": 0.3}, {}, "params")
+    estimator = Estimator(bound.process, bound.rows(DATA), ssm.Kalman(), bound.shapes, 2, (), True)
+    params, seed = bound.params({}, 2), Seed.of(0)
+    first, clouds = estimator.run(seed, params, 2, stop=1)
+    prior = np.diag([1, 0.2])
+    covariance = np.linalg.inv(np.linalg.inv(prior) + SEEN.T @ np.linalg.inv(NOISE) @ SEEN)
+    # The other run keeps its factors.
+    clouds[1] = np.stack([covariance[None], clouds[1][1]]).astype(np.float32)
+    rest, _ = estimator.resume(seed, params, clouds, 1, len(DATA))
+    np.testing.assert_allclose(first.loglik + rest.loglik, joint(0.3)[0], atol=1e-4)
+
+
+@jax.jit
+def repacked(covariance):
+    packed = Factored.of(covariance).packed()
+    loadings, variances = Factored.unpacked(packed)
+    return is_packed(packed), loadings * variances @ loadings.T
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(
+    arrays(int, (4, 3), elements=st.integers(-3, 3)), arrays(int, 4, elements=st.integers(-4, 4))
+)
+def test_factors_hold_any_singular_covariance(loadings, powers):
+    scales = np.outer(10.0**powers, 10.0**powers)
+    recognised, covariance = repacked(loadings @ loadings.T * scales)
+    assert recognised
+    np.testing.assert_allclose(covariance / scales, loadings @ loadings.T, atol=1e-3)
 
 
 def test_nile(reference):

@@ -1,5 +1,6 @@
-"""The Kalman filter, as a filter whose one particle is a mean and a covariance."""
+"""The Kalman filter, as a filter whose one particle is a mean and a factored covariance."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -7,23 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jax.scipy.special import ndtri
 
 from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, Summary
 from jaxssm.filters.resampling import unchanged
-from jaxssm.models.linear_gaussian import LinearProcess, draw_gaussian, is_covariance, standardised
+from jaxssm.models.linear_gaussian import LinearProcess, is_covariance
 from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, take
 from jaxssm.runtime.errors import ModelError
-from jaxssm.runtime.gaussian import masked_cholesky, masked_log_density
+from jaxssm.runtime.factored import Factored, condition, is_packed
 from jaxssm.simulators.protocol import Moved, Trouble
 
 
 class _Belief(NamedTuple):
     mean: Array
-    covariance: Array
+    # The covariance, as `Factored.packed` gives it.
+    factors: Array
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,9 @@ class Kalman(Filter):
 
     def start(self, stage: Stage) -> Step:
         start = jax.vmap(_linear(stage.process).system.start, axis_size=stage.stream.shape[0])
-        belief = _Belief(*start(stage.params))
-        status = Trouble.INITIAL.first([~jax.vmap(is_covariance)(belief.covariance)])
+        mean, covariance = start(stage.params)
+        valid = jax.vmap(is_covariance)(covariance) & jnp.isfinite(mean).all(axis=1)
+        belief, status = _Belief(mean, _packed(covariance)), Trouble.INITIAL.first([~valid])
         return _step(belief, status, jnp.zeros(len(status)))
 
     def step(self, stage: Stage, cloud: Cloud) -> Step:
@@ -56,36 +58,35 @@ class Kalman(Filter):
         def one(params: Tree, belief: _Belief) -> tuple[_Belief, Array, Array]:
             matrix, offset, noise = process.system.move(params, row.window.duration)
             mean = matrix @ belief.mean + offset
-            covariance = matrix @ belief.covariance @ matrix.T + noise
-            moved = is_covariance(noise) & jnp.isfinite(mean).all()
+            state = Factored.unpacked(belief.factors).mapped(matrix, Factored.of(noise))
+            moved = is_covariance(noise) & jnp.isfinite(mean + state.diagonal).all()
             matrix, offset, noise = process.system.see(params)
+            # A missing cell is given no variance, so it is passed over.
             matrix = jnp.where(present[:, None], matrix, 0)
+            masked = jnp.where(present[:, None] & present, noise, 0)
             residual = jnp.where(present, values - offset - matrix @ mean, 0)
-            total = matrix @ covariance @ matrix.T + noise
-            log_density = masked_log_density(residual, total, present)
-            gain = cho_solve((masked_cholesky(total, present), True), matrix @ covariance).T
-            # Joseph's form stays positive in float32, where a vague start dwarfs the noise.
-            kept = jnp.eye(len(mean)) - gain @ matrix
-            covariance = kept @ covariance @ kept.T + gain @ noise @ gain.T
+            found = condition(state, state.mapped(matrix, Factored.of(masked)), residual)
+            variances = jnp.where(present, found.variances, 1)
+            terms = (found.innovations * lax.rsqrt(variances)) ** 2 + jnp.log(
+                2 * math.pi * variances
+            )
+            log_density = -jnp.where(present, terms, 0).sum() / 2
             seen = is_covariance(noise) & (log_density < jnp.inf)
             status = Trouble.COLUMN.first([~seen], Trouble.TRANSITION.first([~moved]))
-            return (
-                _Belief(mean + gain @ residual, (covariance + covariance.T) / 2),
-                status,
-                log_density,
-            )
+            return _Belief(mean + found.shift, found.covariance.packed()), status, log_density
 
         # An accelerator would otherwise multiply in fewer bits than float32 has.
         with jax.default_matmul_precision("highest"):
             belief, status, log_density = jax.vmap(one)(
-                stage.params, take(cloud.state, np.s_[:, 0])
+                stage.params, _upgraded(take(cloud.state, np.s_[:, 0]))
             )
         return _step(
             belief, status, cloud.log_weights[:, 0] + log_density, cloud.log_weights > -jnp.inf
         )
 
     def summarise(self, process: Process, cloud: Cloud, levels: Array) -> dict[str, Summary]:
-        mean, sd = cloud.state.mean[0], jnp.sqrt(jnp.diag(cloud.state.covariance[0]))
+        mean, factors = take(cloud.state, 0)
+        sd = jnp.sqrt(Factored.unpacked(factors).diagonal)
         means, sds, quantiles = map(process.visible, (mean, sd, mean + sd * ndtri(levels)[:, None]))
         return {name: Summary(means[name], sds[name], quantiles[name]) for name in means}
 
@@ -95,21 +96,24 @@ class Kalman(Filter):
 
         def path(params: Tree, key: Array, beliefs: _Belief) -> Array:
             def back(later: Array, earlier: tuple[Array, _Belief, Array]) -> tuple[Array, Array]:
-                key, (mean, covariance), duration = earlier
+                key, (mean, factors), duration = earlier
                 matrix, offset, noise = system.move(params, duration)
-                sd, correlation = standardised(matrix @ covariance @ matrix.T + noise)
-                inverse = jnp.linalg.pinv(correlation, hermitian=True) / jnp.outer(sd, sd)
-                gain = covariance @ matrix.T @ inverse
-                kept = jnp.eye(len(mean)) - gain @ matrix
-                centre = mean + gain @ (later - matrix @ mean - offset)
-                state = draw_gaussian(
-                    key, centre, kept @ covariance @ kept.T + gain @ noise @ gain.T
-                )
+                # Where the move has no noise, the later state's rounding would be magnified. So
+                # that state is taken as seen through a noise a little larger than its rounding.
+                blur = 4 * jnp.finfo(mean.dtype).eps * (jnp.abs(later) + jnp.abs(offset))
+                blurring = Factored(jnp.eye(len(mean)), blur**2)
+                key, blur_key = jax.random.split(key)
+                residual = later - matrix @ mean - offset + blurring.draw(blur_key)
+                now = Factored.unpacked(factors)
+                moved = now.mapped(matrix, Factored.of(noise))
+                moved = moved.mapped(jnp.eye(len(mean)), blurring)
+                found = condition(now, moved, residual)
+                state = mean + found.shift + found.covariance.draw(key)
                 state = jnp.where(duration > 0, state, later)
                 return state, state
 
             keys = jax.random.split(key, len(durations))
-            final = draw_gaussian(keys[-1], *take(beliefs, -1))
+            final = beliefs.mean[-1] + Factored.unpacked(beliefs.factors[-1]).draw(keys[-1])
             before = (keys[:-1], take(beliefs, np.s_[:-1]), durations[1:])
             return jnp.concatenate([lax.scan(back, final, before, reverse=True)[1], final[None]])
 
@@ -122,6 +126,18 @@ class Kalman(Filter):
 def _linear(process: Process) -> LinearProcess:
     assert isinstance(process, LinearProcess)
     return process
+
+
+@jax.vmap
+def _packed(covariance: Array) -> Array:
+    return Factored.of(covariance).packed()
+
+
+def _upgraded(beliefs: _Belief) -> _Belief:
+    """Older saved results and checkpoints hold plain covariances in place of the factors."""
+    current, saved = is_packed(beliefs.factors), lax.stop_gradient(beliefs.factors)
+    factors = lax.cond(current.all(), lambda: saved, lambda: _packed(saved))
+    return beliefs._replace(factors=jnp.where(current[:, None, None], beliefs.factors, factors))
 
 
 def _step(belief: _Belief, status: Array, log_weights: Array, live: Array = None) -> Step:

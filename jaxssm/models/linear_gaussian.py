@@ -230,9 +230,14 @@ class LinearProcess(FunctionProcess):
         part = {Trouble.INITIAL: "initial", Trouble.TRANSITION: "transition"}.get(
             Trouble.decode(status)[0], "observation"
         )
+        certain = (
+            " An observation_covariance of zero also fails for a cell that is already certain."
+            if part == "observation"
+            else ""
+        )
         return (
             f"The model's {part}_covariance is not symmetric and positive, or its other {part} "
-            "arrays are not finite. Check them, and the parameters that they were given."
+            f"arrays are not finite. Check them, and the parameters that they were given.{certain}"
         )
 
 

@@ -8,14 +8,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxssm.runtime.arrays import Array
 
 
-def masked_cholesky(covariance: Array, present: Array) -> Array:
-    """The factor once each absent entry is made an independent unit Gaussian."""
-    both = present[:, None] & present[None, :]
-    return jnp.linalg.cholesky(jnp.where(both, covariance, jnp.eye(len(present))))
-
-
 def masked_log_density(residual: Array, covariance: Array, present: Array) -> Array:
     """The marginal density of the entries that are present."""
-    factor = masked_cholesky(covariance, present)
+    # Each absent entry is made an independent unit Gaussian.
+    both = present[:, None] & present[None, :]
+    factor = jnp.linalg.cholesky(jnp.where(both, covariance, jnp.eye(len(present))))
     z = solve_triangular(factor, jnp.where(present, residual, 0), lower=True)
     return -(z @ z + present.sum() * math.log(2 * math.pi)) / 2 - jnp.log(jnp.diag(factor)).sum()
