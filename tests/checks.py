@@ -12,12 +12,17 @@ SIGMAS = 4.5
 def assert_unbiased(estimates, exact, precision=0.05, exact_error=0.0):
     """Log estimates, whose mean on the natural scale must be exp(exact).
 
-    `precision` caps the standard error, so that noise cannot pass for agreement.
+    The log of that mean is compared, since on the natural scale no estimate can be more than 100%
+    too low. `precision` caps its standard error, so that noise cannot pass for agreement, and
+    `exact_error` is the standard error of `exact`.
     """
-    ratios = np.exp(np.asarray(estimates, float) - exact)
-    error = ratios.std(ddof=1) / np.sqrt(ratios.size)
+    estimates = np.asarray(estimates, float)
+    assert np.isfinite(estimates.max())
+    ratios = np.exp(estimates - estimates.max())
+    error = ratios.std(ddof=1) / np.sqrt(ratios.size) / ratios.mean()
     assert error < precision
-    assert abs(ratios.mean() - 1) <= SIGMAS * np.hypot(error, exact_error)
+    gap = estimates.max() + np.log(ratios.mean()) - exact
+    assert abs(gap) <= SIGMAS * np.hypot(error, exact_error), (gap, error)
 
 
 def assert_mean(samples, expected):
