@@ -48,6 +48,16 @@ def as_time(value: Any, label: str = "the time") -> tuple[float, bool]:
     return float(times[0]), dated
 
 
+def zoned_readings(value: Any) -> tuple[float, float]:
+    """One date as days since 1970, by its own wall clock and in UTC. They differ by its zone."""
+    date = to_cells(value).reshape(1)[0]
+    if isinstance(date, str):
+        date = read_dates({0: str(date)}, Place("the time", single=True), None)[0]
+    local = float((_wall_clock(date) - _EPOCH) / _DAY)
+    offset = date.utcoffset() if getattr(date, "tzinfo", None) else datetime.timedelta(0)
+    return local, local - offset / datetime.timedelta(days=1)
+
+
 def to_dates(days: Any) -> Any:
     """Days since 1970-01-01 as `datetime64`, to the millisecond, in the same shape."""
     milliseconds = np.rint(np.asarray(days, np.float64) * 86_400_000)

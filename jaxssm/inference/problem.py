@@ -140,6 +140,8 @@ class Problem:
         warnings = [*warnings, *troubles.warnings(self.process)]
         for text in warnings:
             warn(text)
+        # These were given before the run, when there was still time to stop it.
+        warnings = [*self.bound.cautions(self.data), *warnings]
         diagnostics = {
             **diagnostics,
             **({"particles": filter.particles} if filter else {}),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxssm.data.table import Data
+from jaxssm.models.incidence import long_windows
 from jaxssm.models.model import Model, check_data, check_model, read_values
 from jaxssm.models.protocol import Process
 from jaxssm.models.rows import Row
@@ -46,14 +47,24 @@ class Bound(NamedTuple):
             }
         return {name: values[name] for name in self.process.parameters}
 
-    def rows(self, data: Data) -> Row:
+    def rows(self, data: Data, quietly: bool = False) -> Row:
+        """The table of the data. Unless `quietly`, it also warns of the `cautions`."""
         check_data(data)
         if not self.process.observations:
             raise ModelError(
                 "The model observes nothing, so it cannot be compared with data. Say what the "
                 "columns show, as in model.replace(observe={'cases': 'Poisson(I)'})."
             )
-        return self.model._rows(self.process, data.times, data.dated, data)
+        rows = self.model._rows(self.process, data.times, data.dated, data)
+        for text in () if quietly else self.cautions(data):
+            warn(text)
+        return rows
+
+    def cautions(self, data: Data) -> list[str]:
+        """Where the model may read these data otherwise than the user means."""
+        clock, gaps = self.model._clock, getattr(self.model, "gaps", {})
+        elapsed = clock.read(data.times, data.dated, "The times") - clock.start
+        return long_windows(self.process, data, elapsed, gaps)
 
     def rows_at(self, times: np.ndarray, dated: bool, checked: bool = False) -> Row:
         return self.model._rows(self.process, times, dated, checked=checked)

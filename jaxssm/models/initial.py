@@ -1,6 +1,7 @@
 """A reaction model's starting amounts."""
 
 import graphlib
+import math
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -76,6 +77,11 @@ def _parse_start(species: Any, value: Any, discrete: bool) -> Start:
     constant = start.arguments[0]
     if start.law is None and isinstance(constant, Number):
         literal = not isinstance(value, str) or NUMBER.fullmatch(value.strip())
+        nearest = float(round(constant.value))
+        # Arithmetic such as 0.07 * 100 or 0.3 - 3 * 0.1 misses a whole number by rounding alone.
+        if (discrete or constant.value < 0) and _is_rounding(constant.value, nearest, value):
+            constant = Number(nearest)
+            start = start._replace(arguments=(constant,))
         if constant.value < 0:
             raise ModelError(f"{label} is {constant.value:g}, but an amount cannot be negative.")
         if discrete and constant.value > LARGEST_COUNT:
@@ -89,3 +95,9 @@ def _parse_start(species: Any, value: Any, discrete: bool) -> Start:
                 "continuous amounts, use simulator=Langevin(dt) or ODE()."
             )
     return start
+
+
+def _is_rounding(amount: float, whole: float, given: Any) -> bool:
+    """A number that JAX worked out has only the digits of float32."""
+    single = getattr(given, "dtype", None) == np.float32
+    return math.isclose(amount, whole, rel_tol=5e-7 if single else 1e-12, abs_tol=1e-9)

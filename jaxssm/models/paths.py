@@ -67,6 +67,23 @@ def observe_paths(
     return found._replace(status=found.status.max(axis=1))
 
 
+@Kernel
+def branch_paths(
+    process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array], Tree]
+) -> tuple[Tree, Array]:
+    """Move states of shape (paths, rows, 1, ...), each through its own row's window alone."""
+    keys, params, states = batch
+    stream = Stream.for_particles(keys, 1)
+
+    def branch(index: Array) -> tuple[Tree, Array]:
+        state, live = take(states, np.s_[:, index]), jnp.ones(stream.shape, bool)
+        moved = process.advance(stream.at(index), state, params, take(rows, index), live)
+        return moved.state, jnp.broadcast_to(moved.status, stream.shape)
+
+    moved, status = lax.map(branch, jnp.arange(len(rows.window.duration)))
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), moved), status.max(axis=(0, 2))
+
+
 def _paths_first(seen: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :, 0], 0, 1), seen)
 

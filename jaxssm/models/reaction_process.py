@@ -1,7 +1,7 @@
 """A reaction network and its simulator, behind the protocol that filters see."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,10 @@ class ReactionProcess(Process):
     @property
     def state_order(self) -> tuple[str, ...]:
         return self.network.species
+
+    def with_tallies(self, tallies: tuple[tuple[str, int], ...]) -> "ReactionProcess":
+        """A copy whose state also counts firings, for each (key, index of the reaction)."""
+        return replace(self, network=replace(self.network, tallies=self.network.tallies + tallies))
 
     def bridge(self) -> Bridge | str:
         if reason := self.simulator.cannot_steer(self.network):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxssm.data.table import Data
-from jaxssm.data.times import as_time, as_times, to_dates
+from jaxssm.data.times import as_time, as_times, to_dates, zoned_readings
 from jaxssm.reactions.counting import LARGEST_COUNT
 from jaxssm.reactions.expressions import TIME
 from jaxssm.runtime.arrays import Array, float_type
@@ -48,6 +48,8 @@ class Clock(NamedTuple):
     start: float
     date: float | None
     stated: bool
+    # For a t0 with a time zone: how far its wall clock, which `date` shows, is ahead of UTC.
+    zone: float = 0.0
 
     @classmethod
     def of(cls, t0: Any) -> "Clock":
@@ -57,7 +59,10 @@ class Clock(NamedTuple):
             value, dated = as_time(t0, "t0")
         except DataError as error:
             raise ModelError(f"t0 must be a number or a date, not {t0!r}. {error}") from None
-        return cls(0.0, value, stated=True) if dated else cls(value, None, stated=True)
+        if not dated:
+            return cls(value, None, stated=True)
+        local, utc = zoned_readings(t0)
+        return cls(0.0, local, stated=True, zone=local - utc)
 
     def read(self, times: np.ndarray, dated: bool, label: str) -> np.ndarray:
         if not dated:
@@ -67,7 +72,9 @@ class Clock(NamedTuple):
                 f"{label} are dates, so the model needs the date on which it starts, such as "
                 f"t0='{to_dates(times[0] - 1).astype('datetime64[D]')}'. Use model.replace(t0=...)."
             )
-        return times - self.date
+        # A daily series with a zone keeps its wall clock, where other series are in UTC.
+        daily = any(np.allclose(t, np.round(t), 0, 1e-9) for t in (times, times - self.date))
+        return times - (self.date if daily else self.date - self.zone)
 
     def read_request(self, times: np.ndarray, dated: bool) -> np.ndarray:
         """Times at which a fitted model is to predict."""
@@ -81,6 +88,7 @@ class Clock(NamedTuple):
         `checked` says that the data have already passed the test for a forgotten t0.
         """
         times = self.read(times, dated, "The times")
+        times = np.where(np.abs(times - self.start) <= _rounding(times), self.start, times)
         if times[0] < self.start:
             raise DataError(
                 f"The first time comes {self.start - times[0]:g} before the model's start, t0. "
@@ -94,6 +102,11 @@ class Clock(NamedTuple):
                 f"model.replace(t0={times[0] - gaps.max():.12g}), or t0=0 if that is meant."
             )
         return times
+
+
+def _rounding(times: np.ndarray) -> float:
+    """How far apart arithmetic such as 3 * 0.1 may leave times that are meant to be equal."""
+    return 16 * float(np.spacing(np.abs(times).max()))
 
 
 def ordered_times(times: Any) -> tuple[np.ndarray, bool]:
@@ -118,9 +131,9 @@ def windows(clock: Clock, times: np.ndarray, covariates: Data | None, used: tupl
 
     if not curves:
         return Row(between(edges[:-1], edges[1:]), None, None, {}, {})
-    knots = np.unique(np.concatenate([curve[0] for curve in curves.values()]))
-    first = np.searchsorted(knots, edges[:-1], side="right")
-    inner = np.maximum(np.searchsorted(knots, edges[1:], side="left") - first, 0)
+    knots, slack = covariate_knots(clock, covariates, used)[0], _rounding(edges)
+    first = np.searchsorted(knots, edges[:-1] + slack, side="right")
+    inner = np.maximum(np.searchsorted(knots, edges[1:] - slack, side="left") - first, 0)
     # A power of two, so that similar tables share their compiled code.
     places = np.arange(2 ** int(inner.max()).bit_length() + 1) - 1
     cuts = knots[np.clip(first[:, None] + places, 0, len(knots) - 1)]
@@ -130,10 +143,29 @@ def windows(clock: Clock, times: np.ndarray, covariates: Data | None, used: tupl
     return Row(between(edges[:-1], edges[1:]), pieces, (inner + 1).astype(np.int32), {}, {})
 
 
+def spanning(begin: np.ndarray, finish: np.ndarray) -> Window:
+    """Windows without covariates, which need not follow each other."""
+    window = Window(finish - begin, {TIME: begin}, {TIME: finish})
+    return jax.tree.map(lambda leaf: leaf.astype(float_type()), window)
+
+
+def covariate_knots(
+    clock: Clock, table: Data | None, used: tuple[str, ...]
+) -> tuple[np.ndarray, float]:
+    """The times at which any of these covariates has a value, and how far all of them reach."""
+    known = [_known_times(clock, table, name) for name in used if table]
+    reach = min((times.max(initial=-np.inf) for times in known), default=np.inf)
+    return np.unique(np.concatenate([np.zeros(0), *known])), reach
+
+
+def _known_times(clock: Clock, table: Data, name: str) -> np.ndarray:
+    return clock.read(table.times, table.dated, "The covariates' times")[~np.isnan(table[name])]
+
+
 def _curve(clock: Clock, table: Data, name: str, edges: np.ndarray) -> tuple[Array, Array]:
-    known = ~np.isnan(table[name])
-    times = clock.read(table.times, table.dated, "The covariates' times")[known]
-    if not known.any() or times[0] > edges[0] or times[-1] < edges[-1]:
+    known, times = ~np.isnan(table[name]), _known_times(clock, table, name)
+    slack = _rounding(edges)
+    if not known.any() or times[0] > edges[0] + slack or times[-1] < edges[-1] - slack:
         covered = f"from t = {times[0]:g} to {times[-1]:g}" if known.any() else "at no time"
         raise DataError(
             f"The covariate {name!r} is known {covered}, but is needed from t = {edges[0]:g} to "

@@ -94,6 +94,7 @@ class Posterior:
         *,
         paths: int = 500,
         filter: Filter | None = None,
+        split_steps: bool = False,
         progress: bool | None = None,
     ) -> Simulation:
         """States and fresh observations at `times`, given the data, for `paths` of the draws.
@@ -101,6 +102,10 @@ class Posterior:
         The times may lie within the data and beyond, and default to the data's own. Incidence is
         counted between them, and for the first since the row of data before it. Within the
         data, a column that accumulates starts from the value before it.
+
+        The model keeps the steps that it was fitted with, whichever times are asked for. With
+        `split_steps` its steps end at every one of `times`, which suits a transition that is exact
+        for every `dt`.
         """
         seed, paths = Seed.of(key), whole_number("paths", paths)
         bound, data = self._bound("predict"), self._needs("predict", "data")
@@ -110,7 +115,9 @@ class Posterior:
         draws = {name: values[chosen] for name, values in pooled.items()}
         with progress_bar(progress, paths, "predict") as bar:
             filter = filter or self.filter
-            return prediction.predict(seed, bound, data, draws, filter, times, bar.update)
+            return prediction.predict(
+                seed, bound, data, draws, filter, times, split_steps, bar.update
+            )
 
     def update(
         self, key: Any, data: Data, *, progress: bool | None = None, devices: Any = None
@@ -162,6 +169,7 @@ class Posterior:
         *,
         names: Names = None,
         paths: int = 200,
+        split_steps: bool = False,
         progress: bool | None = None,
         ax: Any = None,
     ) -> Any:
@@ -172,7 +180,7 @@ class Posterior:
         """
         from jaxssm.results.plots.fit import fit
 
-        return fit(self, key, times, names, paths, progress, ax)
+        return fit(self, key, times, names, paths, split_steps, progress, ax)
 
     def plot_pairs(self, names: Names = None, *, ax: Any = None) -> Any:
         """The draws of each pair of parameters, below the diagonal of an n by n array of Axes."""

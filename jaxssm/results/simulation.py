@@ -10,6 +10,7 @@ import pandas as pd
 from jaxssm.data.table import Data
 from jaxssm.data.times import to_dates
 from jaxssm.models.binding import Bound, report
+from jaxssm.models.incidence import warn_of_late_start
 from jaxssm.models.model import Model
 from jaxssm.models.paths import simulate_paths
 from jaxssm.models.rows import ordered_times
@@ -125,7 +126,8 @@ def simulate(
     bound = Bound.of(model, params, {}, "params")
     paths = whole_number("paths", paths)
     times, dated = ordered_times(times)
-    rows = bound.rows_at(times, dated)
+    rows, clock = bound.rows_at(times, dated), model._clock
+    warn_of_late_start(bound.process, clock.read(times, dated, "The times"), clock.start, "t0")
     size = simulate_paths.output_bytes(bound.process, rows, (seed.keys(1), bound.params({}, 1)))
     check_fits(2 * paths * size, f"{paths:,} paths at {len(times):,} times", "Ask for fewer.")
     batch = seed.keys(paths), bound.params({}, paths)

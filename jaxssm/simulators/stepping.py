@@ -2,6 +2,7 @@
 
 import abc
 from dataclasses import KW_ONLY, dataclass
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,6 +56,11 @@ class FixedStep(Simulator):
             f"larger dt, or raise {type(self).__name__}(dt, max_steps=...)."
         )
 
+    def step_count(self, length: Array, library: ModuleType = jnp) -> Array:
+        """The number of equal steps into which a stretch of time is cut."""
+        ratio = length / self.dt * (1 - 4 * jnp.finfo(float_type()).eps)
+        return library.clip(library.ceil(ratio - _SLACK), 1, self.max_steps + 1)
+
     @abc.abstractmethod
     def step(
         self, network: Network, stream: Stream, scope: Scope, size: Array
@@ -78,8 +84,7 @@ class FixedStep(Simulator):
 
         def plan_from(now: Array, state: Scope) -> _Plan:
             stop = next_break(network, {**params, **state}, window, now)
-            ratio = (stop - now) / self.dt * (1 - 4 * jnp.finfo(float_type()).eps)
-            count = jnp.clip(jnp.ceil(ratio - _SLACK), 1, self.max_steps + 1)
+            count = self.step_count(stop - now)
             return _Plan(stop, (stop - now) / count, jnp.where(stop > now, count, 0))
 
         def going(loop: _Loop) -> Array:

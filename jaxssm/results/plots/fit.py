@@ -25,6 +25,7 @@ def fit(
     times: Any,
     names: Any,
     paths: int,
+    split_steps: bool,
     progress: bool | None,
     ax: Any,
 ) -> Any:
@@ -40,7 +41,9 @@ def fit(
 
     def predicted(grid: np.ndarray) -> Simulation:
         if grid.tobytes() not in found:
-            found[grid.tobytes()] = posterior.predict(key, grid, paths=paths, progress=progress)
+            found[grid.tobytes()] = posterior.predict(
+                key, grid, paths=paths, split_steps=split_steps, progress=progress
+            )
         return found[grid.tobytes()]
 
     if names is None:
@@ -72,7 +75,7 @@ def fit(
         note = None if ends is None else _other_windows(grid, end, data.dated)
         series[label] = grid, values[np.asarray(result.complete)], note
 
-    panels, origin = Panels.for_series(ax, len(labels)), clock.date if data.dated else 0
+    panels, origin = Panels.for_series(ax, len(labels)), data.times[0] - rows[0]
     for panel, (label, (grid, values, note)) in zip(panels.flat, series.items(), strict=True):
         if label in columns:
             present = ~np.isnan(data[label])
