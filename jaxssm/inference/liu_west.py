@@ -39,23 +39,19 @@ class LiuWest(Online):
         return cloud.mean + kept * (memory - cloud.mean) + self.bandwidth * noise
 
     def finish(self, swarm: Swarm) -> tuple[float, list[str], str | None]:
-        sizes, warnings = swarm.history["ess"], []
-        # Jitter hides copies without replacing what was lost, so each resampling's loss stays.
-        ess = max(
-            swarm.history["lineages"][-1],
-            1 / np.sum(1 / np.append(sizes[:-1][sizes[:-1] < self.draws / 2], sizes[-1])),
-        )
+        # Jitter hides copies without replacing what was lost, so only lineages count.
+        sizes, ess, warnings = swarm.history["ess"], swarm.history["lineages"][-1], []
         frozen = self.problem.process.read_at_start.intersection(self.problem.priors.names)
         if frozen and (sizes[:-1] < self.draws / 2).any():
             warnings.append(
                 f"liu_west cannot learn {quoted(sorted(frozen))} properly: jitter does not reach "
                 "what the start uses or an event sets. Use smc2."
             )
-        if collapsed(sizes.min(), self.draws):
+        if collapsed(min(ess, sizes.min()), self.draws):
             warnings.append(
-                f"The particles have degenerated: the ESS fell to {sizes.min():.1f} at row "
-                f"{sizes.argmin() + 1}, so the posterior may be off centre and too narrow. Raise "
-                "draws, or use smc2."
+                f"The particles have degenerated: they descend from about {ess:.1f} independent "
+                f"ones, and the ESS fell to {sizes.min():.1f} at row {sizes.argmin() + 1}, so the "
+                "posterior may be off centre and too narrow. Raise draws, or use smc2."
             )
         return (
             ess,

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxssm.filters.estimator import Estimate, Estimator
 from jaxssm.inference.problem import Problem
-from jaxssm.inference.proposal import Proposal
+from jaxssm.inference.proposal import CrossFitted, Proposal
 from jaxssm.runtime.arrays import choose, take
 from jaxssm.runtime.random import Seed
 
@@ -51,7 +51,7 @@ def steps(
     estimator: Estimator,
     seed: Seed,
     walkers: Walkers,
-    proposal: Proposal,
+    proposal: Proposal | CrossFitted,
     independent: np.ndarray,
     stop: int | None = None,
     power: float = 1.0,

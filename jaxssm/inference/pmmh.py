@@ -75,9 +75,11 @@ class Pmmh:
         runs = self.chains * (2 if small and workers > 1 else 1)
         return self.problem.estimator(choice.of(self.filters), runs)
 
-    def init(self, points: np.ndarray, choice: Choice, variance: float) -> Chains:
+    def init(
+        self, points: np.ndarray, choice: Choice, variance: float, troubles: Troubles
+    ) -> Chains:
         """Start at different points of the pilot's, each with a finite likelihood."""
-        walkers, troubles = None, Troubles()
+        walkers = None
         for attempt in range(_STARTING_ATTEMPTS):
             seed = self.seed.child("start", attempt)
             position = points[
@@ -265,10 +267,10 @@ def pmmh(
         # The pilot needs no more than a rough filter, however large the given one.
         rough = tuple(f if f.approximation else f.resized(min(f.particles, 256)) for f in filters)
         scout = Smc2(problem, seed, rough, PILOT_DRAWS, most, grows=filter is None)
-        used, cloud = Choice(0, rough[0].particles), points
+        used, cloud, troubles = Choice(0, rough[0].particles), points, Troubles()
         if cloud is None:
             state, cloud = pilot(scout, progress, saved)
-            used = state.choice
+            used, troubles = state.choice, state.troubles
         params, key = problem.params(cloud[:8]), seed.child("tuning")
         if filter is not None:
             # Whichever is compiled already, or has to be.
@@ -277,8 +279,8 @@ def pmmh(
                 trial, key, params, 8, 8 if filter.is_noisy(problem.process) else 1
             )
             if noise.dead_share < 0.9 or not trial.can_grow:
-                return sampler.init(cloud, given, noise.variance)
+                return sampler.init(cloud, given, noise.variance, troubles)
         choice, noise = sizing.best(scout.estimator(used), filters, key, params, most)
-        return sampler.init(cloud, choice, noise.variance)
+        return sampler.init(cloud, choice, noise.variance, troubles)
 
     return sampler.result(drive(sampler, init, "pmmh", progress, saved), filter)

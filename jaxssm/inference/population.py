@@ -13,8 +13,9 @@ from jaxssm.filters.protocol import Filter
 from jaxssm.inference import metropolis, sizing, weights
 from jaxssm.inference.metropolis import Walkers
 from jaxssm.inference.problem import Problem, Troubles
-from jaxssm.inference.proposal import MOSTLY, Proposal, better_share
+from jaxssm.inference.proposal import MOSTLY, CrossFitted, better_share
 from jaxssm.inference.sizing import Choice
+from jaxssm.results.diagnostics import clustered_size, distinct_size
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.layout import check_fits
 from jaxssm.runtime.random import Seed
@@ -23,6 +24,8 @@ _MOST_TEMPERINGS = 60
 # Moves go on until no parameter's ranks are more correlated than this with where they began.
 _MEMORY = 0.4
 _LOW_ACCEPTANCE = 0.2
+# Moves leave little trace of an ancestor from longer ago than this many resamplings.
+_GENERATIONS = 6
 
 
 class Population(NamedTuple):
@@ -38,6 +41,8 @@ class Population(NamedTuple):
     troubles: Troubles
     # The most of their past that moves left in the draws.
     memory: float
+    # Each draw's ancestor before each of the latest resamplings, of shape (draws, resamplings).
+    ancestors: np.ndarray | None = None
 
 
 @dataclass
@@ -107,8 +112,17 @@ class Smc2:
 
     def sample(self, state: Population, count: int | None = None) -> Walkers:
         """Equally weighted, in random order, and without their clouds."""
-        chosen = weights.shuffled(self.seed.child("result"), state.log_weights, count)
-        return take(state.walkers._replace(clouds=[]), chosen)
+        return take(state.walkers._replace(clouds=[]), self._chosen(state, count))
+
+    def effective_size(self, state: Population) -> float:
+        """What the draws of `sample` are worth, given that relatives among them stay alike."""
+        chosen = self._chosen(state)
+        position = state.walkers.position[chosen]
+        families = () if state.ancestors is None else state.ancestors[chosen].T
+        return min([distinct_size(position), *(clustered_size(position, f) for f in families)])
+
+    def _chosen(self, state: Population, count: int | None = None) -> np.ndarray:
+        return weights.shuffled(self.seed.child("result"), state.log_weights, count)
 
     def _temper(
         self, state: Population, seed: Seed
@@ -142,8 +156,11 @@ class Smc2:
         few = weights.effective_size(state.log_weights) < weights.FEW_SURVIVORS
         least_variance = state.walkers.position.var(axis=0) * (1e-3 if few else 0)
         parents = weights.systematic(seed.generator(), state.log_weights)
+        earlier = [] if state.ancestors is None else [state.ancestors[parents, : _GENERATIONS - 1]]
         state = state._replace(
-            walkers=take(state.walkers, parents), log_weights=np.zeros(self.draws)
+            walkers=take(state.walkers, parents),
+            log_weights=np.zeros(self.draws),
+            ancestors=np.column_stack([parents, *earlier]),
         )
         began, rates, unchecked, larger = state.walkers.position, [], self.grows, None
         for number in range(self.most_moves):
@@ -160,13 +177,14 @@ class Smc2:
         self, state: Population, seed: Seed, power: float, least_variance: np.ndarray
     ) -> tuple[Population, float]:
         """One Metropolis-Hastings step, and the share of draws that it moved."""
+        assert state.ancestors is not None
         independent = seed.generator().random((1, self.draws)) < state.independent_share
         (move,), found = metropolis.steps(
             self.problem,
             self.estimator(state.choice),
             seed,
             state.walkers,
-            Proposal.fit(state.walkers.position, least_variance),
+            CrossFitted.fit(state.walkers.position, state.ancestors[:, 0], least_variance),
             independent,
             state.row,
             power,

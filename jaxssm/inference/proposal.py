@@ -1,6 +1,7 @@
 """Proposing parameters from the shape of a cloud of them."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 MOSTLY, EVENLY, SELDOM = 5 / 6, 1 / 2, 1 / 4
 # Tails heavier than the posterior's keep an independent proposal from sticking in them.
 _DEGREES_OF_FREEDOM = 8
+_FOLDS = 4
 
 
 class Proposal(NamedTuple):
@@ -46,6 +48,53 @@ class Proposal(NamedTuple):
         """Of the Student t, up to a constant."""
         power = (_DEGREES_OF_FREEDOM + len(self.mean)) / 2
         return -power * np.log1p(self.squared_length(position - self.mean) / _DEGREES_OF_FREEDOM)
+
+
+class CrossFitted(NamedTuple):
+    """A `Proposal` for each fold of the draws, fitted to the other folds.
+
+    A proposal fitted to the very draws that it moves is too high at each of them. With tens of
+    parameters that breaks the balance of the move, and biases the posterior.
+    """
+
+    folds: np.ndarray
+    proposals: list[Proposal]
+
+    @classmethod
+    def fit(
+        cls, position: np.ndarray, families: np.ndarray, least_variance: np.ndarray
+    ) -> "Proposal | CrossFitted":
+        """The draws of one of the `families` share a fold, since they began as copies."""
+        distinct, index = np.unique(families, return_inverse=True)
+        if len(distinct) < 2 * position.shape[1] + 2 * _FOLDS:
+            return Proposal.fit(position, least_variance)
+        folds = index % _FOLDS
+        return cls(
+            folds, [Proposal.fit(position[folds != k], least_variance) for k in range(_FOLDS)]
+        )
+
+    def draw(
+        self, generator: np.random.Generator, position: np.ndarray, independent: np.ndarray
+    ) -> np.ndarray:
+        points = np.empty((*independent.shape, position.shape[1]))
+        for k, proposal in enumerate(self.proposals):
+            own = self.folds == k
+            points[..., own, :] = proposal.draw(generator, position[own], independent[..., own])
+        return points
+
+    def squared_length(self, offsets: np.ndarray) -> np.ndarray:
+        return self._by_fold(Proposal.squared_length, offsets)
+
+    def log_density(self, position: np.ndarray) -> np.ndarray:
+        return self._by_fold(Proposal.log_density, position)
+
+    def _by_fold(
+        self, function: Callable[[Proposal, np.ndarray], np.ndarray], rows: np.ndarray
+    ) -> np.ndarray:
+        found = np.empty(len(rows))
+        for k, proposal in enumerate(self.proposals):
+            found[self.folds == k] = function(proposal, rows[self.folds == k])
+        return found
 
 
 def better_share(independent: np.ndarray, jump: np.ndarray) -> float:

@@ -14,10 +14,9 @@ from jaxssm.inference import sizing, weights
 from jaxssm.inference.driver import Checkpoint, drive, from_plain, to_plain
 from jaxssm.inference.pilot import PILOT_DRAWS, pilot
 from jaxssm.inference.population import Population, Smc2
-from jaxssm.inference.problem import Problem, Troubles
+from jaxssm.inference.problem import Problem
 from jaxssm.inference.sizing import Choice
 from jaxssm.models.model import Model
-from jaxssm.results.diagnostics import distinct_size
 from jaxssm.results.labels import time_index
 from jaxssm.results.posterior import UPDATERS, Posterior
 from jaxssm.results.records import is_whole, record, restore
@@ -66,7 +65,7 @@ def smc2(
         state, cloud = pilot(sampler, progress, saved)
         scout, points = sampler.estimator(state.choice), problem.params(cloud[:8])
         choice, _ = sizing.best(scout, filters, seed.child("tuning"), points, most)
-        return sampler.fresh(choice, 0, Troubles())
+        return sampler.fresh(choice, 0, state.troubles)
 
     return _result(sampler, drive(sampler, start, "smc2", progress, saved))
 
@@ -88,7 +87,7 @@ def _update(
 
 def _result(sampler: Smc2, state: Population) -> Posterior:
     problem, walkers, history = sampler.problem, sampler.sample(state), state.history
-    ess, rates = distinct_size(walkers.position), history["acceptance"][history["moves"] > 0]
+    ess, rates = sampler.effective_size(state), history["acceptance"][history["moves"] > 0]
     diagnostics = {
         "ess": ess,
         "acceptance": float(rates[-1]) if rates.size else np.nan,

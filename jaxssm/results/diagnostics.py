@@ -10,7 +10,7 @@ _FEWEST_DRAWS = 8
 
 def chain_statistics(draws: np.ndarray) -> tuple[float, float]:
     """Bulk ESS and split R-hat of (chain, draw), on ranks as in Vehtari and others (2021)."""
-    if draws.shape[1] < _FEWEST_DRAWS:
+    if draws.shape[1] < _FEWEST_DRAWS or np.isnan(draws).any():
         return np.nan, np.nan
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
@@ -22,13 +22,28 @@ def chain_statistics(draws: np.ndarray) -> tuple[float, float]:
         ess = effective_sample_size(_normal_scores(halves))
     # The estimate is unstable for antithetic chains, so it gets the customary ceiling.
     most = draws.size * np.log10(draws.size)
-    return float(ess if 0 < ess < most else most), float(r_hat)
+    return float(most if ess <= 0 else np.minimum(ess, most)), float(r_hat)
 
 
 def distinct_size(position: np.ndarray) -> float:
     """The ESS of equally weighted particles, among which copies count as one."""
     copies = np.unique(position, axis=0, return_counts=True)[1]
     return float(copies.sum() ** 2 / (copies**2).sum())
+
+
+def clustered_size(position: np.ndarray, families: np.ndarray) -> float:
+    """The lowest ESS of any parameter, if only draws from different `families` are independent.
+
+    The variance of a mean is the sum over families of their squared totals of deviations
+    (Olsson and Douc 2019). Few families understate it, which the factor 1 - sum(share^2) undoes.
+    """
+    scores = np.column_stack([_normal_scores(column) for column in position.T])
+    scores -= scores.mean(axis=0)
+    totals = np.zeros((families.max() + 1, scores.shape[1]))
+    np.add.at(totals, families, scores)
+    unshared = 1 - np.sum((np.bincount(families) / len(families)) ** 2)
+    inflation = (totals**2).sum(axis=0) / np.maximum((scores**2).sum(axis=0), 1e-12)
+    return float(max(len(families) * unshared / max(inflation.max(), 1), 1))
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
