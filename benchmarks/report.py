@@ -16,7 +16,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxssm as ssm
-from jaxssm.runtime.layout import thread_count
+from jaxssm.runtime.execution.layout import thread_count
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 

@@ -1,40 +1,43 @@
 """Bayesian inference for stochastic reaction networks and other state-space models."""
 
 from jaxssm import studies
-from jaxssm.data.reader import read_csv
+from jaxssm.data.read_csv import read_csv
 from jaxssm.data.table import Data
+from jaxssm.filters.abc import ABC
 from jaxssm.filters.alive import Alive
-from jaxssm.filters.approximate import ABC
-from jaxssm.filters.auxiliary import Auxiliary
+from jaxssm.filters.auxiliary.filter import Auxiliary
 from jaxssm.filters.bootstrap import Bootstrap
 from jaxssm.filters.kalman import Kalman
-from jaxssm.filters.likelihood import loglik, recommend_particles
+from jaxssm.forward.loglik import loglik
+from jaxssm.forward.recommend_particles import recommend_particles
+from jaxssm.forward.run_filter import run_filter
+from jaxssm.forward.simulate import simulate
+from jaxssm.forward.simulate_events import simulate_events
 from jaxssm.inference.compare import compare
 from jaxssm.inference.importance import importance
 from jaxssm.inference.liu_west import liu_west
-from jaxssm.inference.mle import mle
+from jaxssm.inference.load import load
+from jaxssm.inference.mle.maximise import mle
 from jaxssm.inference.nuts import nuts
 from jaxssm.inference.pmmh import pmmh
 from jaxssm.inference.sir_gibbs import sir_gibbs
-from jaxssm.inference.smc2 import smc2
+from jaxssm.inference.smc2.sampler import smc2
 from jaxssm.inference.storvik import storvik
-from jaxssm.models.custom import Simulated
-from jaxssm.models.events import Event
-from jaxssm.models.linear_gaussian import LinearGaussianModel
-from jaxssm.models.reaction_model import ReactionModel
-from jaxssm.models.sbml.reader import read_sbml
-from jaxssm.models.state_space import StateSpaceModel
+from jaxssm.models.linear_gaussian_model import LinearGaussianModel
+from jaxssm.models.reaction_model.event import Event
+from jaxssm.models.reaction_model.model import ReactionModel
+from jaxssm.models.sbml.read_sbml import read_sbml
+from jaxssm.models.state_space_model import StateSpaceModel
+from jaxssm.observations.functions import Simulated
 from jaxssm.results.event_path import EventPath
-from jaxssm.results.event_simulation import simulate_events
-from jaxssm.results.filtering import Filtered, run_filter
+from jaxssm.results.filtered import Filtered
 from jaxssm.results.fit import Fit
 from jaxssm.results.posterior import Posterior
-from jaxssm.results.simulation import Simulation, simulate
-from jaxssm.results.storage import load
+from jaxssm.results.simulation import Simulation
 from jaxssm.runtime.errors import DataError, ModelError, RunWarning
-from jaxssm.simulators.gillespie import Gillespie
+from jaxssm.simulators.gillespie.simulator import Gillespie
 from jaxssm.simulators.langevin import Langevin
-from jaxssm.simulators.ode import ODE
+from jaxssm.simulators.ode.simulator import ODE
 from jaxssm.simulators.tau_leap import TauLeap
 
 __all__ = [

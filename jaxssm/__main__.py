@@ -10,7 +10,7 @@ from pathlib import Path
 
 from jaxssm import studies
 from jaxssm.inference.pmmh import pmmh
-from jaxssm.inference.smc2 import smc2
+from jaxssm.inference.smc2.sampler import smc2
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.errors import DataError, ModelError, RunWarning
 

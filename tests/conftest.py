@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxssm.runtime import lanes
+from jaxssm.runtime.execution import lanes
 
 pytest.register_assert_rewrite("checks")
 settings.register_profile(

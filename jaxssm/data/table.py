@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.data.cells import Place, to_cells, to_numbers
-from jaxssm.data.elapsed import is_clock
 from jaxssm.data.headers import find_column
 from jaxssm.data.replicates import COUNT_THE_CASES, is_line_list, warn_of_pooling
 from jaxssm.data.rounding import merge_near_ties, whole_if_nearly
-from jaxssm.data.time_axis import TimeOptions, read_time_axis
-from jaxssm.data.times import as_times, holds_date, time_text, to_dates
+from jaxssm.data.time.axis import TimeOptions, read_time_axis
+from jaxssm.data.time.conversion import as_times, holds_date, time_text, to_dates
+from jaxssm.data.time.elapsed import is_clock
 from jaxssm.data.wide import is_written_time, turned
 from jaxssm.runtime.errors import DataError, suggest, warn
 
@@ -145,10 +145,6 @@ class Data:
         }
         return part
 
-    def _row_name(self, index: int) -> str:
-        """For messages: the row's number as it was given, before any sorting, and its time."""
-        return f"{self._row_numbers[index]} ({time_text(self._times[index], self._dated)})"
-
     def to_frame(self) -> pd.DataFrame:
         """The numeric columns, indexed by time or date."""
         numeric = {name: c for name, c in self._columns.items() if not isinstance(c, str)}
@@ -160,6 +156,11 @@ class Data:
         lines = [f"Data with {len(self)} rows{unit}", self.to_frame().to_string(max_rows=10)]
         lines += [f"Set aside: {c}" for c in self._columns.values() if isinstance(c, str)]
         return "\n".join(lines)
+
+
+def row_name(data: Data, index: int) -> str:
+    """For messages: the row's number as it was given, before any sorting, and its time."""
+    return f"{data._row_numbers[index]} ({time_text(data.times[index], data.dated)})"
 
 
 def from_columns(

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxssm.data.cells import NUMBER, is_missing, to_cells
-from jaxssm.data.elapsed import is_clock, is_elapsed
 from jaxssm.data.headers import calendar_part, find_column, mentions_week, names_time, time_rank
 from jaxssm.data.replicates import is_text
-from jaxssm.data.times import holds_date
-from jaxssm.data.weeks import is_year_week
+from jaxssm.data.time.conversion import holds_date
+from jaxssm.data.time.elapsed import is_clock, is_elapsed
+from jaxssm.data.time.weeks import is_year_week
 from jaxssm.runtime.errors import DataError
 
 

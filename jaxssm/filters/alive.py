@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, weigh
+from jaxssm.filters.protocol import Filter, ParticleState, Step, StepInputs, weigh
 from jaxssm.filters.resampling import gather, multinomial, unchanged
-from jaxssm.models.protocol import Process
+from jaxssm.models.shared.process import Process
 from jaxssm.runtime.arrays import Array, as_float, choose
 from jaxssm.runtime.errors import whole_number
 from jaxssm.simulators.protocol import is_fault
@@ -51,39 +51,47 @@ class Alive(Filter):
         # Every draw also picks its own parent, and each batch waits for its slowest run.
         return 3.0
 
-    def step(self, stage: Stage, cloud: Cloud) -> Step:
-        wanted, weights = self.particles, jnp.exp(cloud.log_weights)
+    def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
+        wanted, weights = self.particles, jnp.exp(particle_state.log_weights)
         budget = self.max_draws or min(_DRAWS_PER_PARTICLE * wanted, 2**30)
         slots, alive = unchanged(weights), weights.sum(1) > 0
 
         def searching(search: _Search) -> Array:
             within = search.batch * wanted < budget
-            return alive & within & (search.matches <= wanted) & ~is_fault(search.kept.trouble)
+            return alive & within & (search.matches <= wanted) & ~is_fault(search.kept.failure)
 
         def draw_batch(search: _Search) -> _Search:
-            stream, kept = stage.stream.branch(search.batch), search.kept
+            stream, kept = inputs.stream.branch(search.batch), search.kept
             live = searching(search)[:, None] & (search.batch * wanted + slots < budget)
-            parents = multinomial(stream.uniforms("parents")[0], weights)
-            drawn = Cloud(gather(cloud.state, parents), as_float(jnp.where(live, 0, -jnp.inf)))
-            moved = stage.process.advance(stream, drawn.state, stage.params, stage.row, live)
-            new = weigh(stage, moved, drawn, parents)
+            ancestor_indices = multinomial(stream.uniforms("parents")[0], weights)
+            drawn = ParticleState(
+                gather(particle_state.state, ancestor_indices),
+                as_float(jnp.where(live, 0, -jnp.inf)),
+            )
+            moved = inputs.process.advance(stream, drawn.state, inputs.params, inputs.row, live)
+            new = weigh(inputs, moved, drawn, ancestor_indices)
             matches = search.matches[:, None] + jnp.cumsum(new.log_weights > -jnp.inf, 1, np.int32)
             # Slot s goes to the draw that brings the matches up to s + 1.
             runs = jnp.arange(len(slots))[:, None]
             taken = jnp.where(new.log_weights > -jnp.inf, matches - 1, wanted)
             source = jnp.full_like(slots, -1).at[runs, taken].set(slots, mode="drop")
-            state, log_weights, parents = choose(
+            state, log_weights, ancestor_indices = choose(
                 source >= 0, gather(new[:3], jnp.maximum(source, 0)), kept[:3]
             )
-            trouble = jnp.maximum(kept.trouble, new.trouble)
+            failure = jnp.maximum(kept.failure, new.failure)
             given_up, events = kept.given_up + new.given_up, kept.events + new.events
-            kept = Step(state, log_weights, parents, given_up, trouble, events)
+            kept = Step(state, log_weights, ancestor_indices, given_up, failure, events)
             draws = search.draws + jnp.sum(live & (matches <= wanted), axis=1, dtype=np.int32)
             return _Search(search.batch + 1, kept, matches[:, -1], draws)
 
         zeros = jnp.zeros(len(slots), np.int32)
         empty = Step(
-            cloud.state, jnp.full_like(weights, -jnp.inf), slots, zeros, zeros, as_float(zeros)
+            particle_state.state,
+            jnp.full_like(weights, -jnp.inf),
+            slots,
+            zeros,
+            zeros,
+            as_float(zeros),
         )
         start = _Search(np.int32(0), empty, zeros, zeros)
         found = lax.while_loop(lambda search: searching(search).any(), draw_batch, start)

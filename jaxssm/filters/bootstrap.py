@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, resample, weigh
+from jaxssm.filters.protocol import Filter, ParticleState, Step, StepInputs, resample, weigh
 from jaxssm.filters.resampling import SCHEMES
 from jaxssm.runtime.errors import number_between, one_of
 
@@ -25,8 +25,12 @@ class Bootstrap(Filter):
         one_of("resample", self.resample, SCHEMES)
         self._set(threshold=number_between("threshold", self.threshold, 0, 1))
 
-    def step(self, stage: Stage, cloud: Cloud) -> Step:
-        process, stream, params, row = stage
-        cloud, parents = resample(stream, cloud, self.resample, self.threshold)
-        moved = process.advance(stream, cloud.state, params, row, cloud.log_weights > -jnp.inf)
-        return weigh(stage, moved, cloud, parents)
+    def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
+        process, stream, params, row = inputs
+        particle_state, ancestor_indices = resample(
+            stream, particle_state, self.resample, self.threshold
+        )
+        moved = process.advance(
+            stream, particle_state.state, params, row, particle_state.log_weights > -jnp.inf
+        )
+        return weigh(inputs, moved, particle_state, ancestor_indices)

@@ -10,15 +10,15 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
-from jaxssm.filters.protocol import Cloud, Filter, Stage, Step, Summary
+from jaxssm.filters.protocol import Filter, ParticleState, Step, StepInputs, Summary
 from jaxssm.filters.resampling import unchanged
-from jaxssm.models.linear_gaussian import LinearProcess, is_covariance
-from jaxssm.models.protocol import Process
-from jaxssm.models.rows import Row
+from jaxssm.models.linear_gaussian_model import LinearProcess, is_covariance
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, take
 from jaxssm.runtime.errors import ModelError
-from jaxssm.runtime.factored import Factored, condition, is_packed
-from jaxssm.simulators.protocol import Moved, Trouble
+from jaxssm.runtime.numerics.factored import Factored, condition, is_packed
+from jaxssm.simulators.protocol import Failure, Moved
 
 
 class _Belief(NamedTuple):
@@ -43,15 +43,15 @@ class Kalman(Filter):
         if not process.linear_gaussian:
             raise ModelError("Kalman() needs a LinearGaussianModel. Use Bootstrap(particles).")
 
-    def start(self, stage: Stage) -> Step:
-        start = jax.vmap(_linear(stage.process).system.start, axis_size=stage.stream.shape[0])
-        mean, covariance = start(stage.params)
+    def start(self, inputs: StepInputs) -> Step:
+        start = jax.vmap(_linear(inputs.process).system.start, axis_size=inputs.stream.shape[0])
+        mean, covariance = start(inputs.params)
         valid = jax.vmap(is_covariance)(covariance) & jnp.isfinite(mean).all(axis=1)
-        belief, status = _Belief(mean, _packed(covariance)), Trouble.INITIAL.first([~valid])
+        belief, status = _Belief(mean, _packed(covariance)), Failure.INITIAL.first([~valid])
         return _step(belief, status, jnp.zeros(len(status)))
 
-    def step(self, stage: Stage, cloud: Cloud) -> Step:
-        process, row = _linear(stage.process), stage.row
+    def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
+        process, row = _linear(inputs.process), inputs.row
         values = jnp.stack([row.cells[column].value for column in process.columns])
         present = jnp.stack([row.cells[column].present for column in process.columns])
 
@@ -72,27 +72,34 @@ class Kalman(Filter):
             )
             log_density = -jnp.where(present, terms, 0).sum() / 2
             seen = is_covariance(noise) & (log_density < jnp.inf)
-            status = Trouble.COLUMN.first([~seen], Trouble.TRANSITION.first([~moved]))
+            status = Failure.COLUMN.first([~seen], Failure.TRANSITION.first([~moved]))
             return _Belief(mean + found.shift, found.covariance.packed()), status, log_density
 
         # An accelerator would otherwise multiply in fewer bits than float32 has.
         with jax.default_matmul_precision("highest"):
             belief, status, log_density = jax.vmap(one)(
-                stage.params, _upgraded(take(cloud.state, np.s_[:, 0]))
+                inputs.params, _upgraded(take(particle_state.state, np.s_[:, 0]))
             )
         return _step(
-            belief, status, cloud.log_weights[:, 0] + log_density, cloud.log_weights > -jnp.inf
+            belief,
+            status,
+            particle_state.log_weights[:, 0] + log_density,
+            particle_state.log_weights > -jnp.inf,
         )
 
-    def summarise(self, process: Process, cloud: Cloud, levels: Array) -> dict[str, Summary]:
-        mean, factors = take(cloud.state, 0)
+    def summarise(
+        self, process: Process, particle_state: ParticleState, levels: Array
+    ) -> dict[str, Summary]:
+        mean, factors = take(particle_state.state, 0)
         sd = jnp.sqrt(Factored.unpacked(factors).diagonal)
         means, sds, quantiles = map(process.visible, (mean, sd, mean + sd * ndtri(levels)[:, None]))
         return {name: Summary(means[name], sds[name], quantiles[name]) for name in means}
 
-    def trace_back(self, stages: Stage, states: Tree, parents: Array, last: Cloud) -> Tree:
+    def trace_back(
+        self, inputs: StepInputs, states: Tree, ancestor_indices: Array, last: ParticleState
+    ) -> Tree:
         """Backward sampling, which is exact."""
-        system, durations = _linear(stages.process).system, stages.row.window.duration
+        system, durations = _linear(inputs.process).system, inputs.row.window.duration
 
         def path(params: Tree, key: Array, beliefs: _Belief) -> Array:
             def back(later: Array, earlier: tuple[Array, _Belief, Array]) -> tuple[Array, Array]:
@@ -117,8 +124,8 @@ class Kalman(Filter):
             before = (keys[:-1], take(beliefs, np.s_[:-1]), durations[1:])
             return jnp.concatenate([lax.scan(back, final, before, reverse=True)[1], final[None]])
 
-        keys = stages.stream.jax_keys("path")[:, 0]
-        return jax.vmap(path, (0, 0, 1), 1)(stages.params, keys, take(states, np.s_[:, :, 0]))[
+        keys = inputs.stream.jax_keys("path")[:, 0]
+        return jax.vmap(path, (0, 0, 1), 1)(inputs.params, keys, take(states, np.s_[:, :, 0]))[
             :, :, None
         ]
 

@@ -20,25 +20,25 @@ from jaxssm.filters.resampling import (
     unchanged,
     uniforms_for,
 )
-from jaxssm.models.observations import Exact
-from jaxssm.models.protocol import Process
-from jaxssm.models.rows import Row
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.rows import Row
+from jaxssm.observations.text import Exact
 from jaxssm.runtime.arrays import Array, Tree, as_float, take
 from jaxssm.runtime.errors import ModelError, quoted, whole_number
-from jaxssm.runtime.random import Stream
+from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import Moved
 
 MOST_PARTICLES = 2**24
 
 
-class Cloud(NamedTuple):
+class ParticleState(NamedTuple):
     """Particles with the leading axes (runs, particles). A run's weights sum to 1, or are all 0."""
 
     state: Tree
     log_weights: Array
 
 
-class Stage(NamedTuple):
+class StepInputs(NamedTuple):
     """What a filter works on while it crosses one row."""
 
     process: Process
@@ -51,21 +51,21 @@ class Step(NamedTuple):
     state: Tree
     # A run's weights sum to its likelihood factor for the row.
     log_weights: Array
-    parents: Array
+    ancestor_indices: Array
     # Per run: the particles given up, the gravest status, and the work done in events.
     given_up: Array
-    trouble: Array
+    failure: Array
     events: Array
     widths: dict[str, Array] | None = None
 
     @classmethod
-    def of(cls, moved: Moved, log_weights: Array, parents: Array, live: Array) -> "Step":
+    def of(cls, moved: Moved, log_weights: Array, ancestor_indices: Array, live: Array) -> "Step":
         """Only live particles can be in trouble, and those that are lose their weight."""
         status = jnp.where(live, moved.status, 0)
         return cls(
             moved.state,
             as_float(jnp.where(live & (status == 0), log_weights, -jnp.inf)),
-            parents,
+            ancestor_indices,
             # As floats, which XLA reduces with vector instructions.
             as_float(status != 0).sum(axis=1).astype(np.int32),
             as_float(status).max(axis=1).astype(np.int32),
@@ -133,17 +133,19 @@ class Filter(abc.ABC):
             if isinstance(entry, Exact):
                 entry.check_matchable(rows)
 
-    def start(self, stage: Stage) -> Step:
-        moved = stage.process.start(stage.stream, stage.params, stage.row)
-        live = jnp.ones(stage.stream.shape, bool)
+    def start(self, inputs: StepInputs) -> Step:
+        moved = inputs.process.start(inputs.stream, inputs.params, inputs.row)
+        live = jnp.ones(inputs.stream.shape, bool)
         return Step.of(moved, -math.log(self.particles), unchanged(live), live)
 
     @abc.abstractmethod
-    def step(self, stage: Stage, cloud: Cloud) -> Step: ...
+    def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step: ...
 
-    def summarise(self, process: Process, cloud: Cloud, levels: Array) -> dict[str, Summary]:
+    def summarise(
+        self, process: Process, particle_state: ParticleState, levels: Array
+    ) -> dict[str, Summary]:
         """Of one run, whose cloud has no axis of runs."""
-        weights = jnp.exp(cloud.log_weights)
+        weights = jnp.exp(particle_state.log_weights)
         weights = weights / weights.sum()
 
         def of_scalar(values: Array) -> Summary:
@@ -160,17 +162,21 @@ class Filter(abc.ABC):
             flat = jax.vmap(of_scalar, 1, -1)(values.reshape(len(values), -1))
             return jax.tree.map(lambda a: a.reshape(a.shape[:-1] + values.shape[1:]), flat)
 
-        return {name: of_array(values) for name, values in process.visible(cloud.state).items()}
+        return {
+            name: of_array(values) for name, values in process.visible(particle_state.state).items()
+        }
 
-    def trace_back(self, stages: Stage, states: Tree, parents: Array, last: Cloud) -> Tree:
+    def trace_back(
+        self, inputs: StepInputs, states: Tree, ancestor_indices: Array, last: ParticleState
+    ) -> Tree:
         """One smoothed path per run, of shape (rows, runs, 1, ...), from every row's particles."""
-        stream = stages.stream.lanes(np.s_[:, :1]).branch("path")
+        stream = inputs.stream.lanes(np.s_[:, :1]).branch("path")
 
         def back(chosen: Array, index: Array) -> tuple[Array, Tree]:
-            return gather(parents[index], chosen), gather(take(states, index), chosen)
+            return gather(ancestor_indices[index], chosen), gather(take(states, index), chosen)
 
         chosen = multinomial(stream.uniforms()[0], to_weights(last.log_weights))
-        return lax.scan(back, chosen, jnp.arange(len(parents)), reverse=True)[1]
+        return lax.scan(back, chosen, jnp.arange(len(ancestor_indices)), reverse=True)[1]
 
 
 def checked(filter: object) -> Filter:
@@ -187,16 +193,20 @@ def effective_size(weights: Array) -> Array:
 
 
 def resample(
-    stream: Stream, cloud: Cloud, scheme: str, threshold: float, log_preweights: Array = None
-) -> tuple[Cloud, Array]:
+    stream: Stream,
+    particle_state: ParticleState,
+    scheme: str,
+    threshold: float,
+    log_preweights: Array = None,
+) -> tuple[ParticleState, Array]:
     """Resample the runs whose ESS is below threshold x particles. Gives the parents too.
 
     With preweights the new weights undo them, and so no longer sum to exactly 1.
     """
     particles = stream.shape[1]
     if threshold == 0 or particles == 1:
-        return cloud, unchanged(cloud.log_weights)
-    log_weights = cloud.log_weights
+        return particle_state, unchanged(particle_state.log_weights)
+    log_weights = particle_state.log_weights
     log_total: Array = 0.0
     if log_preweights is not None:
         log_total = jax.nn.logsumexp(log_weights + log_preweights, axis=1, keepdims=True)
@@ -208,21 +218,24 @@ def resample(
     # Drawn outside the branch, where XLA would repeat a run's one draw for each of its particles.
     uniforms = uniforms_for(scheme, stream)
 
-    def draw() -> tuple[Cloud, Array]:
-        parents = jnp.where(needed, SCHEMES[scheme](uniforms, weights), unchanged(weights))
+    def draw() -> tuple[ParticleState, Array]:
+        ancestor_indices = jnp.where(needed, SCHEMES[scheme](uniforms, weights), unchanged(weights))
         fresh = log_total - math.log(particles)
         if log_preweights is not None:
-            fresh -= gather(log_preweights, parents)
-        return Cloud(
-            gather(cloud.state, parents), jnp.where(needed, fresh, cloud.log_weights)
-        ), parents
+            fresh -= gather(log_preweights, ancestor_indices)
+        return ParticleState(
+            gather(particle_state.state, ancestor_indices),
+            jnp.where(needed, fresh, particle_state.log_weights),
+        ), ancestor_indices
 
-    return lax.cond(needed.any(), draw, lambda: (cloud, unchanged(weights)))
+    return lax.cond(needed.any(), draw, lambda: (particle_state, unchanged(weights)))
 
 
-def weigh(stage: Stage, moved: Moved, cloud: Cloud, parents: Array) -> Step:
-    """Weigh by the row's density the particles that were moved on from `cloud`."""
-    log_density, trouble = stage.process.log_density(moved.state, stage.params, stage.row)
-    moved = moved._replace(status=jnp.where(moved.status == 0, trouble, moved.status))
-    log_weights = cloud.log_weights + moved.log_ratio + log_density
-    return Step.of(moved, log_weights, parents, cloud.log_weights > -jnp.inf)
+def weigh(
+    inputs: StepInputs, moved: Moved, particle_state: ParticleState, ancestor_indices: Array
+) -> Step:
+    """Weigh by the row's density the particles that were moved on from `particle_state`."""
+    log_density, failure = inputs.process.log_density(moved.state, inputs.params, inputs.row)
+    moved = moved._replace(status=jnp.where(moved.status == 0, failure, moved.status))
+    log_weights = particle_state.log_weights + moved.log_ratio + log_density
+    return Step.of(moved, log_weights, ancestor_indices, particle_state.log_weights > -jnp.inf)

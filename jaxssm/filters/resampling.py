@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, running_sum
-from jaxssm.runtime.random import Stream
+from jaxssm.runtime.random.streams import Stream
 
 # Up to this many particles, rounding picks a dead one only a few times in a million draws, so any
 # live one can stand in. With more it must be a neighbour, which takes longer to find.
@@ -65,12 +65,12 @@ SCHEMES: dict[str, Callable[[Array, Array], Array]] = {
 }
 
 
-def gather(tree: Tree, parents: Array) -> Tree:
+def gather(tree: Tree, ancestor_indices: Array) -> Tree:
     """Index the particles of every run by that run's own parents."""
 
     def pick(leaf: Array) -> Array:
         runs, particles = leaf.shape[:2]
-        flat = parents + particles * jnp.arange(runs, dtype=np.int32)[:, None]
+        flat = ancestor_indices + particles * jnp.arange(runs, dtype=np.int32)[:, None]
         lanes = leaf.reshape(runs * particles, *leaf.shape[2:])
         return lanes.at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -105,12 +105,14 @@ def _fill(ends: Array) -> Array:
     return running_sum(counts.reshape(runs, particles + 1)[:, :-1]).astype(np.int32)
 
 
-def _only_live(parents: Array, weights: Array) -> Array:
+def _only_live(ancestor_indices: Array, weights: Array) -> Array:
     """Where rounding has picked a dead particle, a live one takes its place."""
-    parents, live = jnp.minimum(parents, weights.shape[1] - 1), weights > 0
+    ancestor_indices, live = jnp.minimum(ancestor_indices, weights.shape[1] - 1), weights > 0
     places = as_float(unchanged(weights))
     if weights.shape[1] > _FEW:
         first = jnp.where(live, places, places[:, -1:]).min(axis=1, keepdims=True)
-        return gather(lax.cummax(jnp.where(live, places, first), axis=1), parents).astype(np.int32)
+        return gather(lax.cummax(jnp.where(live, places, first), axis=1), ancestor_indices).astype(
+            np.int32
+        )
     last = jnp.where(live, places, 0).max(axis=1, keepdims=True).astype(np.int32)
-    return jnp.where(gather(weights, parents) > 0, parents, last)
+    return jnp.where(gather(weights, ancestor_indices) > 0, ancestor_indices, last)

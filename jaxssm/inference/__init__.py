@@ -1,1 +1,1 @@
-"""Samplers over parameters, one per file."""
+"""Inferring parameters: one file or folder for each algorithm."""

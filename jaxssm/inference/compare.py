@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxssm.inference.weights import normalised
+from jaxssm.inference.shared.weights import normalised
 from jaxssm.results.posterior import Posterior
-from jaxssm.results.records import same
 from jaxssm.runtime.errors import DataError, ModelError, quoted, warn
+from jaxssm.storage.records import same
 
 
 def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
@@ -54,7 +54,7 @@ def _observed(posterior: Posterior) -> dict[str, np.ndarray]:
     """The cells that were fitted, as (time, value) rows by column."""
     data = posterior.data
     assert data is not None
-    columns = posterior._resume["columns"]
+    columns = posterior.continuation.saved["columns"]
     cells = {
         name: np.column_stack([data.times, data[name]])[~np.isnan(data[name])] for name in columns
     }

@@ -8,27 +8,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxssm.data.table import Data
-from jaxssm.filters import tuning
-from jaxssm.filters.estimator import Estimator
+from jaxssm.filters.estimation import tuning
+from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.protocol import Filter
-from jaxssm.inference import sizing, weights
-from jaxssm.inference.driver import drive
-from jaxssm.inference.problem import Problem, Troubles
-from jaxssm.models.model import Model
+from jaxssm.inference.shared import filter_choice, weights
+from jaxssm.inference.shared.driver import drive
+from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.errors import whole_number
-from jaxssm.runtime.layout import check_fits
-from jaxssm.runtime.random import Seed
+from jaxssm.runtime.execution.layout import check_fits
+from jaxssm.runtime.random.streams import Seed
 
 _DRAWS_PER_STEP = 2048
-_SCOUTS = 256
+_PILOT_DRAWS = 256
 _LOWEST_ESS = 100
 
 
-class Weighed(NamedTuple):
+class ImportanceState(NamedTuple):
     logliks: list[np.ndarray]
-    troubles: Troubles
+    failures: FailureCounts
     # The furthest row at which a run died.
     dead_row: int
 
@@ -40,17 +40,19 @@ class Importance:
     estimator: Estimator
     points: np.ndarray
 
-    def position(self, state: Weighed) -> tuple[int, int, str]:
+    def progress(self, state: ImportanceState) -> tuple[int, int, str]:
         return sum(map(len, state.logliks)), len(self.points), ""
 
-    def step(self, state: Weighed) -> Weighed:
-        done = self.position(state)[0]
+    def step(self, state: ImportanceState) -> ImportanceState:
+        done = self.progress(state)[0]
         points = self.points[done : done + _DRAWS_PER_STEP]
         found, _ = self.estimator.run(
             self.seed.child("from", done), self.problem.params(points), len(points)
         )
         dead_row = max(state.dead_row, int(found.dead_row.max()))
-        return Weighed([*state.logliks, found.loglik], state.troubles.including(found), dead_row)
+        return ImportanceState(
+            [*state.logliks, found.loglik], state.failures.including(found), dead_row
+        )
 
 
 def importance(
@@ -72,26 +74,28 @@ def importance(
     draws = whole_number("draws", draws, 10)
     problem = Problem(model, data, priors, devices)
     check_fits(100 * draws * problem.priors.size, f"{draws:,} draws", "Ask for fewer.")
-    filters = sizing.offered(problem.process, filter, tuning.MAX_PARTICLES)
+    filters = filter_choice.offered(problem.process, filter, tuning.MAX_PARTICLES)
     estimator = problem.estimator(filters[0], min(draws, _DRAWS_PER_STEP))
     if filter is None and estimator.can_grow:
-        scout = estimator.using(filters[0], _SCOUTS)
-        scouts = problem.priors.sample(seed.child("scouts"), _SCOUTS)
-        found, _ = scout.run(seed.child("scouting"), problem.params(scouts), _SCOUTS)
+        pilot_filter = estimator.using(filters[0], _PILOT_DRAWS)
+        pilot_draws = problem.priors.sample(seed.child("scouts"), _PILOT_DRAWS)
+        found, _ = pilot_filter.run(
+            seed.child("scouting"), problem.params(pilot_draws), _PILOT_DRAWS
+        )
         # The likeliest, or else those that got furthest.
-        best = problem.params(scouts[np.lexsort((found.dead_row, found.loglik))[-8:]])
-        choice, noise = sizing.best(
-            scout, filters, seed.child("tuning"), best, tuning.MAX_PARTICLES
+        best = problem.params(pilot_draws[np.lexsort((found.dead_row, found.loglik))[-8:]])
+        choice, noise = filter_choice.best(
+            pilot_filter, filters, seed.child("tuning"), best, tuning.MAX_PARTICLES
         )
         estimator = estimator.using(choice.of(filters)) if noise.dead_share < 1 else estimator
 
     points = problem.priors.sample(seed.child("prior"), draws)
     sampler = Importance(problem, seed, estimator, points)
-    state = drive(sampler, lambda: Weighed([], Troubles(), -1), "importance", progress)
+    state = drive(sampler, lambda: ImportanceState([], FailureCounts(), -1), "importance", progress)
     logliks = np.concatenate(state.logliks)
     if not np.isfinite(logliks).any():
         raise problem.impossible(
-            state.dead_row, f"at any of {draws:,} sets of parameters", state.troubles
+            state.dead_row, f"at any of {draws:,} sets of parameters", state.failures
         )
     ess, warnings = weights.effective_size(logliks), []
     if ess < min(_LOWEST_ESS, draws / 10):
@@ -105,7 +109,7 @@ def importance(
         "importance",
         take(problem.priors.values(points[chosen]), np.newaxis),
         estimator.filter,
-        state.troubles,
+        state.failures,
         {"ess": ess, "log_evidence_error": math.sqrt(max(1 / ess - 1 / draws, 0))},
         warnings,
         log_evidence=weights.reweighted(np.zeros(draws), logliks)[1],

@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxssm.data.table import Data
-from jaxssm.inference.online import Online, Swarm
-from jaxssm.inference.problem import Problem
-from jaxssm.inference.proposal import Proposal
-from jaxssm.inference.weights import collapsed
-from jaxssm.models.model import Model
-from jaxssm.results.posterior import UPDATERS, Posterior
+from jaxssm.inference.shared.online import Online, OnlineState
+from jaxssm.inference.shared.problem import Problem
+from jaxssm.inference.shared.proposal import Proposal
+from jaxssm.inference.shared.weights import collapsed
+from jaxssm.models.shared.model import Model
+from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.errors import number_between, one_of, quoted, whole_number
-from jaxssm.runtime.random import Seed
+from jaxssm.runtime.random.streams import Seed
 
 
 @dataclass
@@ -26,21 +26,21 @@ class LiuWest(Online):
     shrink: bool
     method: ClassVar[str] = "liu_west"
 
-    def first_memory(self) -> np.ndarray:
+    def first_parameter_state(self) -> np.ndarray:
         return self.problem.priors.sample(self.seed.child("prior"), self.draws)
 
-    def values(self, seed: Seed, memory: np.ndarray) -> dict[str, np.ndarray]:
-        return self.problem.priors.values(memory)
+    def values(self, seed: Seed, parameter_state: np.ndarray) -> dict[str, np.ndarray]:
+        return self.problem.priors.values(parameter_state)
 
-    def after_resampling(self, seed: Seed, memory: np.ndarray) -> np.ndarray:
-        cloud = Proposal.fit(memory)
+    def after_resampling(self, seed: Seed, parameter_state: np.ndarray) -> np.ndarray:
+        fitted = Proposal.fit(parameter_state)
         kept = math.sqrt(1 - self.bandwidth**2) if self.shrink else 1.0
-        noise = cloud.noise(seed.generator(), (len(memory),))
-        return cloud.mean + kept * (memory - cloud.mean) + self.bandwidth * noise
+        noise = fitted.noise(seed.generator(), (len(parameter_state),))
+        return fitted.mean + kept * (parameter_state - fitted.mean) + self.bandwidth * noise
 
-    def finish(self, swarm: Swarm) -> tuple[float, list[str], str | None]:
+    def finish(self, state: OnlineState) -> tuple[float, list[str], str | None]:
         # Jitter hides copies without replacing what was lost, so only lineages count.
-        sizes, ess, warnings = swarm.history["ess"], swarm.history["lineages"][-1], []
+        sizes, ess, warnings = state.history["ess"], state.history["lineages"][-1], []
         frozen = self.problem.process.read_at_start.intersection(self.problem.priors.names)
         if frozen and (sizes[:-1] < self.draws / 2).any():
             warnings.append(
@@ -86,6 +86,3 @@ def liu_west(
         bandwidth = (4 / ((size + 2) * draws)) ** (1 / (size + 4))
     width = number_between("bandwidth", bandwidth, 0, 1)
     return LiuWest(problem, Seed.of(key), draws, proposal, width, bool(shrink)).run(progress)
-
-
-UPDATERS["liu_west"] = LiuWest.update

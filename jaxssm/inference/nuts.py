@@ -11,23 +11,23 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 
 from jaxssm.data.table import Data
-from jaxssm.filters.tuning import exact_filter
-from jaxssm.inference.chains import chain_warnings
-from jaxssm.inference.driver import drive
-from jaxssm.inference.exact import exact_loglik
-from jaxssm.inference.pilot import PILOT_DRAWS, pilot
-from jaxssm.inference.population import Smc2
-from jaxssm.inference.problem import Problem
-from jaxssm.inference.proposal import Proposal
-from jaxssm.models.model import Model
+from jaxssm.filters.estimation.tuning import exact_filter
+from jaxssm.inference.shared.chain_warnings import chain_warnings
+from jaxssm.inference.shared.driver import drive
+from jaxssm.inference.shared.exact_likelihood import exact_loglik
+from jaxssm.inference.shared.problem import Problem
+from jaxssm.inference.shared.proposal import Proposal
+from jaxssm.inference.smc2.kernel import Smc2
+from jaxssm.inference.smc2.pilot import PILOT_DRAWS, pilot
+from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Array, Tree, as_float
 from jaxssm.runtime.errors import ModelError, number_between, whole_number
-from jaxssm.runtime.precision import full_precision
-from jaxssm.runtime.random import Seed
+from jaxssm.runtime.execution.precision import full_precision
+from jaxssm.runtime.random.streams import Seed
 
 
-class Run(NamedTuple):
+class NutsState(NamedTuple):
     chains: Tree
     # Per iteration: the positions and their statistics.
     trace: list[tuple[Array, dict[str, Array]]]
@@ -38,10 +38,10 @@ class Nuts:
     advance: Any
     iterations: int
 
-    def position(self, state: Run) -> tuple[int, int, str]:
+    def progress(self, state: NutsState) -> tuple[int, int, str]:
         return len(state.trace), self.iterations, ""
 
-    def step(self, state: Run) -> Run:
+    def step(self, state: NutsState) -> NutsState:
         chains = self.advance(state.chains)
         stats = {
             "diverging": chains.diverging,
@@ -49,7 +49,7 @@ class Nuts:
             "n_steps": chains.num_steps,
             "energy": chains.energy,
         }
-        return Run(chains, [*state.trace, jax.device_get((chains.z, stats))])
+        return NutsState(chains, [*state.trace, jax.device_get((chains.z, stats))])
 
 
 def nuts(
@@ -79,8 +79,8 @@ def nuts(
             "nuts needs an exact likelihood: a LinearGaussianModel, or simulator=ODE() with a "
             "start that is not random. For this model use pmmh or smc2."
         )
-    scouted, cloud = pilot(Smc2(problem, seed, (filter,), PILOT_DRAWS), progress, None)
-    centre, factor = Proposal.fit(cloud, 1e-12)
+    pilot_state, pilot_points = pilot(Smc2(problem, seed, (filter,), PILOT_DRAWS), progress, None)
+    centre, factor = Proposal.fit(pilot_points, 1e-12)
 
     def potential(whitened: Array) -> Array:
         values, log_prior = problem.priors.traced(as_float(centre) + as_float(factor) @ whitened)
@@ -91,8 +91,10 @@ def nuts(
         begin, num_warmup=warmup, step_size=0.5, target_accept_prob=acceptance, max_tree_depth=depth
     )
 
-    def init() -> Run:
-        starts = np.linalg.solve(factor, (cloud[np.arange(chains) % PILOT_DRAWS] - centre).T).T
+    def init() -> NutsState:
+        starts = np.linalg.solve(
+            factor, (pilot_points[np.arange(chains) % PILOT_DRAWS] - centre).T
+        ).T
         keys = jax.random.wrap_key_data(
             jnp.asarray(seed.child("chains").keys(chains)), impl="threefry2x32"
         )
@@ -102,7 +104,7 @@ def nuts(
             raise ModelError(
                 "The likelihood has no finite gradient where the chains start. Use pmmh."
             )
-        return Run(state, [])
+        return NutsState(state, [])
 
     stepper = Nuts(jax.jit(full_precision(jax.vmap(advance))), warmup + draws)
     trace = drive(stepper, init, "nuts", progress).trace[warmup:]
@@ -116,5 +118,5 @@ def nuts(
         )
     diagnostics = {"acceptance": float(stats["acceptance_rate"].mean()), "divergences": divergences}
     return problem.posterior(
-        "nuts", values, filter, scouted.troubles, diagnostics, warnings, sample_stats=stats
+        "nuts", values, filter, pilot_state.failures, diagnostics, warnings, sample_stats=stats
     )

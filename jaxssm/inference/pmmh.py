@@ -9,25 +9,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxssm.data.table import Data
-from jaxssm.filters import tuning
-from jaxssm.filters.estimator import Estimator
+from jaxssm.data.table import Data, row_name
+from jaxssm.filters.estimation import tuning
+from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.protocol import Filter
-from jaxssm.inference import metropolis, sizing
-from jaxssm.inference.chains import chain_warnings
-from jaxssm.inference.driver import Checkpoint, drive
-from jaxssm.inference.metropolis import Walkers
-from jaxssm.inference.pilot import PILOT_DRAWS, pilot
-from jaxssm.inference.population import Smc2
-from jaxssm.inference.problem import Problem, Troubles
-from jaxssm.inference.proposal import EVENLY, Proposal, better_share
-from jaxssm.inference.sizing import Choice
-from jaxssm.models.model import Model
+from jaxssm.inference.shared import filter_choice, metropolis
+from jaxssm.inference.shared.chain_warnings import chain_warnings
+from jaxssm.inference.shared.checkpoint import Checkpoint
+from jaxssm.inference.shared.driver import drive
+from jaxssm.inference.shared.filter_choice import FilterChoice
+from jaxssm.inference.shared.metropolis import Thetas
+from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.inference.shared.proposal import EVENLY, Proposal, better_share
+from jaxssm.inference.smc2.kernel import Smc2
+from jaxssm.inference.smc2.pilot import PILOT_DRAWS, pilot
+from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import choose, take
 from jaxssm.runtime.errors import DataError, ModelError, quoted, whole_number
-from jaxssm.runtime.layout import CPU_BLOCK_LANES, check_fits, thread_count
-from jaxssm.runtime.random import Seed
+from jaxssm.runtime.execution.layout import CPU_BLOCK_LANES, check_fits, thread_count
+from jaxssm.runtime.random.streams import Seed
 
 _ADAPTATIONS = 4
 _STARTING_ATTEMPTS = 200
@@ -43,14 +44,14 @@ class Trace(NamedTuple):
     jump: np.ndarray
 
 
-class Chains(NamedTuple):
-    walkers: Walkers
+class PmmhState(NamedTuple):
+    thetas: Thetas
     proposal: Proposal
     independent_share: float
     iteration: int
     trace: Trace
-    troubles: Troubles
-    choice: Choice
+    failures: FailureCounts
+    choice: FilterChoice
     # Of the log-likelihood, where the chains began.
     variance: float
     pilot: np.ndarray
@@ -68,7 +69,7 @@ class Pmmh:
     def __post_init__(self) -> None:
         self.estimator = functools.cache(self._estimator)
 
-    def _estimator(self, choice: Choice) -> Estimator:
+    def _estimator(self, choice: FilterChoice) -> Estimator:
         # Small blocks are slow. Most steps hold several iterations, so those can stay whole.
         small = self.chains * choice.particles < CPU_BLOCK_LANES // 2
         workers = len(self.problem.devices) or thread_count()
@@ -76,26 +77,26 @@ class Pmmh:
         return self.problem.estimator(choice.of(self.filters), runs)
 
     def init(
-        self, points: np.ndarray, choice: Choice, variance: float, troubles: Troubles
-    ) -> Chains:
+        self, points: np.ndarray, choice: FilterChoice, variance: float, failures: FailureCounts
+    ) -> PmmhState:
         """Start at different points of the pilot's, each with a finite likelihood."""
-        walkers = None
+        thetas = None
         for attempt in range(_STARTING_ATTEMPTS):
             seed = self.seed.child("start", attempt)
             position = points[
                 seed.generator().choice(len(points), self.chains, self.chains > len(points))
             ]
             new, found = metropolis.evaluate(self.problem, self.estimator(choice), seed, position)
-            troubles = troubles.including(found)
-            walkers = (
-                new if walkers is None else choose(np.isfinite(walkers.log_target(1)), walkers, new)
+            failures = failures.including(found)
+            thetas = (
+                new if thetas is None else choose(np.isfinite(thetas.log_target(1)), thetas, new)
             )
-            if np.isfinite(walkers.log_target(1)).all():
+            if np.isfinite(thetas.log_target(1)).all():
                 break
         else:
             raise DataError(
                 f"The chains are stuck before they start: {choice.of(self.filters)} keeps dying, "
-                f"as at row {self.problem.data._row_name(found.dead_row.max())}. Use more "
+                f"as at row {row_name(self.problem.data, found.dead_row.max())}. Use more "
                 "particles, or filter=None."
             )
         shape = (self.warmup + self.draws, self.chains)
@@ -106,16 +107,16 @@ class Pmmh:
             independent=np.zeros(shape, bool),
             jump=np.zeros(shape),
         )
-        return Chains(
-            walkers, _fitted(points), EVENLY, 0, trace, troubles, choice, variance, points
+        return PmmhState(
+            thetas, _fitted(points), EVENLY, 0, trace, failures, choice, variance, points
         )
 
-    def position(self, state: Chains) -> tuple[int, int, str]:
+    def progress(self, state: PmmhState) -> tuple[int, int, str]:
         recent = state.trace.accepted[max(0, state.iteration - 100) : state.iteration]
         remark = "warm-up" if state.iteration <= self.warmup else f"acceptance {recent.mean():.0%}"
         return state.iteration, self.warmup + self.draws, remark
 
-    def step(self, state: Chains) -> Chains:
+    def step(self, state: PmmhState) -> PmmhState:
         """One iteration, and those after it whose proposals do not depend on how it ends."""
         first, trace = state.iteration, state.trace
         adaptations = [self.warmup * k // _ADAPTATIONS for k in range(1, _ADAPTATIONS + 1)]
@@ -127,18 +128,18 @@ class Pmmh:
             self.problem,
             self.estimator(state.choice),
             self.seed.child("iteration", first),
-            state.walkers,
+            state.thetas,
             state.proposal,
             trace.independent[first:done],
         )
-        for i, (walkers, accepted, jump) in enumerate(moves, first):
-            trace.position[i], trace.loglik[i] = walkers.position, walkers.earlier + walkers.last
+        for i, (thetas, accepted, jump) in enumerate(moves, first):
+            trace.position[i], trace.loglik[i] = thetas.position, thetas.earlier + thetas.last
             trace.accepted[i], trace.jump[i] = accepted, jump
-        troubles = state.troubles.including(found)
-        state = state._replace(walkers=walkers, iteration=done, troubles=troubles)
+        failures = state.failures.including(found)
+        state = state._replace(thetas=thetas, iteration=done, failures=failures)
         return _adapted(state) if done in adaptations else state
 
-    def result(self, state: Chains, asked: Filter | None) -> Posterior:
+    def result(self, state: PmmhState, asked: Filter | None) -> Posterior:
         trace = Trace(*(column[self.warmup :].swapaxes(0, 1) for column in state.trace))
         values = self.problem.priors.chain_values(trace.position)
         filter, acceptance = state.choice.of(self.filters), trace.accepted.mean(axis=1)
@@ -153,7 +154,7 @@ class Pmmh:
         )
         if acceptance.min() < 0.02 or longest > max(50, self.draws / 5):
             cause = "The posterior may be hard to explore: try smc2."
-            if state.variance > sizing.HIGH_VARIANCE:
+            if state.variance > filter_choice.HIGH_VARIANCE:
                 cause = (
                     f"The log-likelihood's variance is {state.variance:.3g}, and should be near "
                     "1. Use more particles or filter=None, and check the model against any "
@@ -169,7 +170,7 @@ class Pmmh:
             "pmmh",
             values,
             filter,
-            state.troubles,
+            state.failures,
             {
                 "acceptance": float(acceptance.mean()),
                 "chain_acceptance": acceptance,
@@ -186,7 +187,7 @@ def _is_independent(iteration: int, share: float) -> bool:
     return after > before
 
 
-def _adapted(state: Chains) -> Chains:
+def _adapted(state: PmmhState) -> PmmhState:
     recent = take(state.trace, np.s_[state.iteration // 3 : state.iteration])
     visited = recent.position.reshape(-1, recent.position.shape[2])
     # Thinned so that a few accepted moves do not outweigh the pilot.
@@ -247,9 +248,9 @@ def pmmh(
         "Ask for fewer.",
     )
     points = None if start is None else _points_of(start, problem, seed)
-    filters = sizing.offered(problem.process, filter, most)
+    filters = filter_choice.offered(problem.process, filter, most)
     sampler = Pmmh(problem, seed, filters, chains, warmup, draws)
-    given = Choice(0, filters[0].particles)
+    given = FilterChoice(0, filters[0].particles)
     sampler.estimator(given)
     call = {
         "sampler": "pmmh",
@@ -263,24 +264,28 @@ def pmmh(
     }
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, call)
 
-    def init() -> Chains:
+    def init() -> PmmhState:
         # The pilot needs no more than a rough filter, however large the given one.
         rough = tuple(f if f.approximation else f.resized(min(f.particles, 256)) for f in filters)
-        scout = Smc2(problem, seed, rough, PILOT_DRAWS, most, grows=filter is None)
-        used, cloud, troubles = Choice(0, rough[0].particles), points, Troubles()
-        if cloud is None:
-            state, cloud = pilot(scout, progress, saved)
-            used, troubles = state.choice, state.troubles
-        params, key = problem.params(cloud[:8]), seed.child("tuning")
+        pilot_sampler = Smc2(problem, seed, rough, PILOT_DRAWS, most, grows=filter is None)
+        used, pilot_points, failures = FilterChoice(0, rough[0].particles), points, FailureCounts()
+        if pilot_points is None:
+            state, pilot_points = pilot(pilot_sampler, progress, saved)
+            used, failures = state.choice, state.failures
+        params, key = problem.params(pilot_points[:8]), seed.child("tuning")
         if filter is not None:
             # Whichever is compiled already, or has to be.
-            trial = (scout if points is None and given == used else sampler).estimator(given)
+            trial = (pilot_sampler if points is None and given == used else sampler).estimator(
+                given
+            )
             noise = tuning.measure(
                 trial, key, params, 8, 8 if filter.is_noisy(problem.process) else 1
             )
             if noise.dead_share < 0.9 or not trial.can_grow:
-                return sampler.init(cloud, given, noise.variance, troubles)
-        choice, noise = sizing.best(scout.estimator(used), filters, key, params, most)
-        return sampler.init(cloud, choice, noise.variance, troubles)
+                return sampler.init(pilot_points, given, noise.variance, failures)
+        choice, noise = filter_choice.best(
+            pilot_sampler.estimator(used), filters, key, params, most
+        )
+        return sampler.init(pilot_points, choice, noise.variance, failures)
 
     return sampler.result(drive(sampler, init, "pmmh", progress, saved), filter)

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.data.times import as_times
-from jaxssm.inference.chains import chain_warnings
-from jaxssm.inference.driver import drive
-from jaxssm.inference.priors import Priors
-from jaxssm.models.conjugacy import gamma_arguments
-from jaxssm.models.rows import Clock
+from jaxssm.data.time.conversion import as_times
+from jaxssm.inference.shared.chain_warnings import chain_warnings
+from jaxssm.inference.shared.driver import drive
+from jaxssm.inference.shared.priors import Priors
+from jaxssm.models.reaction_model.conjugacy import gamma_arguments
+from jaxssm.observations.rows import Clock
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Array, as_float, float_type
-from jaxssm.runtime.blocks import Kernel
 from jaxssm.runtime.errors import DataError, ModelError, warn, whole_number
-from jaxssm.runtime.layout import Layout
-from jaxssm.runtime.random import Seed
+from jaxssm.runtime.execution.blocks import Kernel
+from jaxssm.runtime.execution.layout import Layout
+from jaxssm.runtime.random.streams import Seed
 
 _SWEEPS_PER_CALL = 50
 
@@ -64,7 +64,7 @@ def _chain(outbreak: Outbreak, words: Array, infections: Array) -> tuple[Array, 
         beta, gamma = drawn = jax.random.gamma(for_rates, shapes + firings, dtype=float_type()) / (
             rates + exposures
         )
-        waits, hurdles = jax.random.exponential(for_times, (2, len(people)), float_type())
+        waits, exponentials = jax.random.exponential(for_times, (2, len(people)), float_type())
 
         def update(person: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             infections, sources, accepted = carry
@@ -77,7 +77,7 @@ def _chain(outbreak: Outbreak, words: Array, infections: Array) -> tuple[Array, 
             first = infectives(removals[0], proposed) / infectives(removals[0], infections)
             gain = jnp.log(jnp.where(people > 0, changed / sources, first)).sum()
             gain -= beta * (contact(person, new, infections) - contact(person, old, infections))
-            take = (new > 0) & (new < removals[person]) & (gain > -hurdles[person])
+            take = (new > 0) & (new < removals[person]) & (gain > -exponentials[person])
             return (
                 jnp.where(take, proposed, infections),
                 jnp.where(take, changed, sources),
@@ -98,7 +98,7 @@ def _sweeps(_: None, outbreak: Outbreak, batch: tuple[Array, Array]) -> tuple[Ar
     return jax.vmap(_chain, (None, 0, 0))(outbreak, *batch)
 
 
-class Chains(NamedTuple):
+class GibbsState(NamedTuple):
     infections: np.ndarray
     trace: list[tuple[np.ndarray, np.ndarray]]
 
@@ -110,7 +110,7 @@ class Gibbs:
     chains: int
     sweeps: int
 
-    def init(self) -> Chains:
+    def init(self) -> GibbsState:
         """Each chain starts with everyone infected its own number of removals before their own."""
         removals, generator = self.outbreak.removals, self.seed.child("start").generator()
         people = np.arange(len(removals))
@@ -120,18 +120,18 @@ class Gibbs:
             removals[0], 1e-3 * anchors
         )
         infections[:, 0] = 0
-        return Chains(infections.astype(float_type()), [])
+        return GibbsState(infections.astype(float_type()), [])
 
-    def position(self, state: Chains) -> tuple[int, int, str]:
+    def progress(self, state: GibbsState) -> tuple[int, int, str]:
         return min(len(state.trace) * _SWEEPS_PER_CALL, self.sweeps), self.sweeps, ""
 
-    def step(self, state: Chains) -> Chains:
+    def step(self, state: GibbsState) -> GibbsState:
         keys = self.seed.child("call", len(state.trace)).keys(self.chains)
         layout = Layout.plan(self.chains, len(self.outbreak.removals))
         infections, drawn, acceptance = _sweeps(
             None, self.outbreak, (keys, state.infections), layout
         )
-        return Chains(infections, [*state.trace, (drawn, acceptance)])
+        return GibbsState(infections, [*state.trace, (drawn, acceptance)])
 
 
 def sir_gibbs(

@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxssm.data.table import Data
-from jaxssm.filters.estimator import Estimator
+from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.protocol import Filter
-from jaxssm.inference.online import Online, Swarm
-from jaxssm.inference.problem import Problem
-from jaxssm.inference.weights import collapsed
-from jaxssm.models.conjugacy import Counting, gamma_arguments
-from jaxssm.models.model import Model
-from jaxssm.results.posterior import UPDATERS, Posterior
+from jaxssm.inference.shared.online import Online, OnlineState
+from jaxssm.inference.shared.problem import Problem
+from jaxssm.inference.shared.weights import collapsed
+from jaxssm.models.reaction_model.conjugacy import Counting, gamma_arguments
+from jaxssm.models.shared.model import Model
+from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Tree, repeat
 from jaxssm.runtime.errors import whole_number
-from jaxssm.runtime.random import Seed
+from jaxssm.runtime.random.streams import Seed
 
 
 class Storvik(Online):
@@ -36,19 +36,19 @@ class Storvik(Online):
         rows = problem.rows._replace(resets=resets)
         return dataclasses.replace(super().build(filter), process=self.counting.process, rows=rows)
 
-    def first_memory(self) -> np.ndarray:
+    def first_parameter_state(self) -> np.ndarray:
         return repeat(self.prior, self.draws)
 
-    def values(self, seed: Seed, memory: np.ndarray) -> dict[str, np.ndarray]:
-        rates = seed.generator().standard_gamma(memory[:, 0]) / memory[:, 1]
+    def values(self, seed: Seed, parameter_state: np.ndarray) -> dict[str, np.ndarray]:
+        rates = seed.generator().standard_gamma(parameter_state[:, 0]) / parameter_state[:, 1]
         return dict(zip(self.problem.priors.names, rates.T, strict=True))
 
-    def after_moving(self, memory: np.ndarray, state: Tree) -> np.ndarray:
+    def after_moving(self, parameter_state: np.ndarray, state: Tree) -> np.ndarray:
         # A particle that was given up has no weight, but must still be able to draw.
-        return memory + np.nan_to_num(self.counting.read(state), posinf=0).clip(0)
+        return parameter_state + np.nan_to_num(self.counting.read(state), posinf=0).clip(0)
 
-    def finish(self, swarm: Swarm) -> tuple[float, list[str], str | None]:
-        lineages, warnings = swarm.history["lineages"][-1], []
+    def finish(self, state: OnlineState) -> tuple[float, list[str], str | None]:
+        lineages, warnings = state.history["lineages"][-1], []
         if collapsed(lineages, self.draws):
             warnings.append(
                 f"The particles have degenerated: their paths descend from about {lineages:.1f} "
@@ -77,6 +77,3 @@ def storvik(
     """
     problem = Problem(model, data, priors, devices)
     return Storvik(problem, Seed.of(key), whole_number("draws", draws, 10), proposal).run(progress)
-
-
-UPDATERS["storvik"] = Storvik.update

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 
-from jaxssm.reactions.events import NetworkEvent
 from jaxssm.reactions.expressions import TIME, Expression, evaluate, names, show
+from jaxssm.reactions.triggers import NetworkEvent
 from jaxssm.runtime.arrays import Array, as_float
 
 # The coefficients are ints, except in a flux.

@@ -1,1 +1,1 @@
-"""What the samplers return."""
+"""The containers that calls return."""

@@ -9,10 +9,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from jaxssm.models.binding import Bound
-from jaxssm.models.conjugacy import gamma_arguments
-from jaxssm.models.model import read_values
-from jaxssm.models.reaction_model import ReactionModel
+from jaxssm.models.reaction_model.conjugacy import gamma_arguments
+from jaxssm.models.reaction_model.model import ReactionModel, network_of
+from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.model import read_values
 from jaxssm.reactions.network import Reaction
 from jaxssm.reactions.rates import linear_rates
 from jaxssm.runtime.arrays import on_host, take
@@ -37,12 +37,12 @@ class EventPath:
     @property
     def names(self) -> tuple[str, ...]:
         """Each reaction's name, or else its equation."""
-        return tuple(reaction.label for reaction in self.model._network.reactions)
+        return tuple(reaction.label for reaction in network_of(self.model).reactions)
 
     @functools.cached_property
     def states(self) -> dict[str, np.ndarray]:
         """The counts at the start and after each event."""
-        changes = self.model._network.changes
+        changes = network_of(self.model).changes
         steps = {name: np.array(changes[name])[self.reactions] for name in self.initial}
         return {name: np.cumsum(np.r_[count, steps[name]]) for name, count in self.initial.items()}
 
@@ -59,7 +59,7 @@ class EventPath:
     def loglik(self, params: Mapping[str, Any] | None = None) -> float:
         """The complete-data log-likelihood, given the starting counts."""
         values, total = self._values(params, ()), 0.0
-        for index, reaction in enumerate(self.model._network.reactions):
+        for index, reaction in enumerate(network_of(self.model).reactions):
             hazards = self._hazards(reaction, values)
             with np.errstate(divide="ignore"):
                 total += np.log(hazards[:-1][self.reactions == index]).sum() - hazards @ self._waits
@@ -71,7 +71,7 @@ class EventPath:
         if not laws:
             raise ModelError("priors holds no distribution. Give a rate a dist.Gamma prior.")
         values = self._values({n: v for n, v in priors.items() if n not in laws}, tuple(laws))
-        linear, found = linear_rates(self.model._network, laws), {}
+        linear, found = linear_rates(network_of(self.model), laws), {}
         for name, (shape, rate) in zip(laws, gamma_arguments(laws).T, strict=True):
             exposure = sum(self._hazards(r, values) @ self._waits for r in linear[name].values())
             firings = np.isin(self.reactions, list(linear[name])).sum()
@@ -83,18 +83,18 @@ class EventPath:
         return np.diff(np.r_[self.start, self.times, self.end])
 
     def _values(self, params: Any, unknown: tuple[str, ...]) -> dict[str, np.ndarray]:
-        if not self.model._network.steady:
+        if not network_of(self.model).steady:
             raise ModelError(
                 "The complete-data likelihood needs hazards without `t` or covariates. Observe the "
                 "path at some times, and use loglik or smc2."
             )
         # Parameters of the observations or the start play no part, and need no value.
         spare = dict.fromkeys(
-            set(self.model.parameters) - set(self.model._network.names_in_hazards), 1.0
+            set(self.model.parameters) - set(network_of(self.model).names_in_hazards), 1.0
         )
         given = read_values({} if params is None else params, "params", precise=True)
         text = {column: law for column, law in self.model.observe.items() if isinstance(law, str)}
-        Bound.of(
+        BoundModel.of(
             self.model.replace(observe=text, gaps=None),
             spare | given,
             dict.fromkeys(unknown, ()),

@@ -1,30 +1,41 @@
 """`Posterior`: what every sampler returns."""
 
 import dataclasses
+import functools
 import html
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxssm.data.table import Data
 from jaxssm.filters.protocol import Filter
-from jaxssm.models.binding import Bound
-from jaxssm.models.model import Model
-from jaxssm.results import conversions, prediction
+from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.model import Model
+from jaxssm.prediction.predict import predict
+from jaxssm.presentation import conversions
+from jaxssm.presentation.labels import Names, flattened, interval_levels, percent, time_index
 from jaxssm.results.diagnostics import chain_statistics
-from jaxssm.results.labels import Names, flattened, interval_levels, percent
-from jaxssm.results.records import record, same
 from jaxssm.results.simulation import Simulation
 from jaxssm.runtime.errors import DataError, ModelError, whole_number
+from jaxssm.runtime.optional import require
 from jaxssm.runtime.progress import progress_bar
-from jaxssm.runtime.random import Seed
+from jaxssm.runtime.random.streams import Seed
+from jaxssm.storage import archive
+from jaxssm.storage.records import record, same
 
-# Samplers that can go on to more data enter themselves here, since they live in a higher layer.
-UPDATERS: dict[str, Callable[..., "Posterior"]] = {}
+
+class Continuation(NamedTuple):
+    """What a result needs to go on to more data. It is no part of the public interface."""
+
+    # The sampler's state, and what identifies the model and priors, as plain data.
+    saved: Mapping[str, Any]
+    # `update(posterior, key, data, progress, devices)`, where the sampler has one.
+    update: Callable[..., "Posterior"] | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,8 +64,7 @@ class Posterior:
     model: Model | None = None
     data: Data | None = None
     priors: Mapping[str, Any] | None = None
-    # What `update` goes on from, and what identifies the model and priors, as plain data.
-    _resume: Mapping[str, Any] = field(default_factory=dict)
+    continuation: Continuation = field(default_factory=lambda: Continuation({}))
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
         """Mean, sd, median and central interval, with the ESS, and R-hat where there are chains."""
@@ -78,14 +88,29 @@ class Posterior:
 
     def to_xarray(self) -> Any:
         """The draws as an `xarray.Dataset` over chain and draw."""
-        return conversions.from_posterior(self)
+        attrs: dict[str, Any] = {"inference_library": "jaxssm", "method": self.method}
+        if self.log_evidence is not None:
+            attrs["log_evidence"] = float(self.log_evidence)
+        return conversions.from_draws(self.draws).assign_attrs(attrs)
 
     def to_arviz(self) -> Any:
         """The groups posterior, sample_stats and observed_data, for the installed ArviZ.
 
         That is an `InferenceData` before ArviZ 1.0, and an `xarray.DataTree` since.
         """
-        return conversions.to_arviz(self)
+        require("arviz", "to_arviz")
+        groups, data = {"posterior": self.to_xarray()}, self.data
+        if self.sample_stats:
+            groups["sample_stats"] = conversions.from_draws(self.sample_stats)
+        if data is not None:
+            # Without the model, there is no telling which columns were fitted.
+            known = self.model is not None
+            columns = self._bound("to_arviz").process.columns if known else data.to_frame().columns
+            groups["observed_data"] = conversions.to_dataset(
+                conversions.labelled({column: data[column] for column in columns}, ("time",)),
+                {"time": time_index(data.times, data.dated)},
+            )
+        return conversions.to_arviz(groups)
 
     def predict(
         self,
@@ -115,20 +140,22 @@ class Posterior:
         draws = {name: values[chosen] for name, values in pooled.items()}
         with progress_bar(progress, paths, "predict") as bar:
             filter = filter or self.filter
-            return prediction.predict(
-                seed, bound, data, draws, filter, times, split_steps, bar.update
+            return Simulation(
+                *predict(seed, bound, data, draws, filter, times, split_steps, bar.update)
             )
 
     def update(
         self, key: Any, data: Data, *, progress: bool | None = None, devices: Any = None
     ) -> "Posterior":
         """Go on to `data`, which holds the rows already fitted and then new ones."""
-        if self.method not in UPDATERS:
+        if self.continuation.update is None:
             raise ModelError(
                 f"{self.method} cannot go on to more data. Run it again on all of them, or use one "
-                f"of {', '.join(sorted(UPDATERS))}."
+                "of liu_west, smc2, storvik."
             )
-        return UPDATERS[self.method](self, key, data, progress, devices)
+        for part in ("model", "priors", "data"):
+            self._needs("update", part)
+        return self.continuation.update(self, key, data, progress, devices)
 
     def with_covariates(self, covariates: Data) -> "Posterior":
         """A copy whose model has a longer table of covariates, to `predict` or `update` further."""
@@ -138,19 +165,32 @@ class Posterior:
         model = model.replace(covariates=covariates)
         if not same(record(covariates[: len(old)]), record(old)):
             raise DataError(f"The table must begin with the {len(old)} rows that the fit used.")
-        identity = {**self._resume.get("identity", {}), "model": record(model)}
-        return dataclasses.replace(
-            self, model=model, _resume={**self._resume, "identity": identity}
-        )
+        saved = self.continuation.saved
+        saved = {**saved, "identity": {**saved.get("identity", {}), "model": record(model)}}
+        continuation = self.continuation._replace(saved=saved)
+        return dataclasses.replace(self, model=model, continuation=continuation)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load` reads, in this release and every later one.
 
         Priors and Python functions are not saved. To `update` a loaded result, give them to `load`.
         """
-        from jaxssm.results.storage import save
-
-        save(self, path)
+        history = self.history
+        content = {
+            "method": self.method,
+            "draws": self.draws,
+            "diagnostics": self.diagnostics,
+            "log_evidence": self.log_evidence,
+            "history": None
+            if history is None
+            else {name: c.to_numpy() for name, c in history.items()},
+            "sample_stats": self.sample_stats,
+            "fixed": self.fixed,
+            "filter": record(self.filter),
+            "data": record(self.data),
+            "resume": self.continuation.saved,
+        }
+        archive.write(Path(path).expanduser(), "result", content)
 
     def plot(self, names: Names = None, *, ax: Any = None) -> Any:
         """Each parameter's posterior against its prior, on a log axis where it spans decades.
@@ -158,9 +198,9 @@ class Posterior:
         Like every plot, it returns its Axes, or an array of them if there are several panels,
         and `ax` takes as many to draw on.
         """
-        from jaxssm.results.plots.draws import marginals
+        from jaxssm.presentation.plots.draws import marginals
 
-        return marginals(self, names, ax)
+        return marginals(self._plottable(names), self.priors or {}, names, ax)
 
     def plot_fit(
         self,
@@ -178,41 +218,66 @@ class Posterior:
         `times` adds to the data's own times, and those beyond them are a forecast. `names` are
         columns, by default all, or states. Within the data, incidence keeps the data's windows.
         """
-        from jaxssm.results.plots.fit import fit
+        from jaxssm.presentation.plots.fit import fit
 
-        return fit(self, key, times, names, paths, split_steps, progress, ax)
+        bound, data = self._bound("plot_fit"), self._needs("plot_fit", "data")
+        predict = functools.partial(
+            self.predict, key, paths=paths, split_steps=split_steps, progress=progress
+        )
+        return fit(bound, data, predict, times, names, ax)
 
     def plot_pairs(self, names: Names = None, *, ax: Any = None) -> Any:
         """The draws of each pair of parameters, below the diagonal of an n by n array of Axes."""
-        from jaxssm.results.plots.draws import pairs
+        from jaxssm.presentation.plots.draws import pairs
 
-        return pairs(self, names, ax)
+        return pairs(self._plottable(names), names, ax)
 
     def plot_trace(self, names: Names = None, *, ax: Any = None) -> Any:
         """Each parameter along each Markov chain."""
-        from jaxssm.results.plots.draws import traces
+        from jaxssm.presentation.plots.draws import traces
 
-        return traces(self, names, ax)
+        if not self._has_chains():
+            other = "plot" if self.history is None else "plot_history or plot_diagnostics"
+            raise ModelError(
+                f"{self.method} runs no Markov chains, so its draws have no order to trace. "
+                f"Use {other}."
+            )
+        return traces(self._plottable(names), names, ax)
 
     def plot_history(self, names: Names = None, *, ax: Any = None) -> Any:
         """Each parameter's mean, median and 95% interval, given the data up to each time."""
-        from jaxssm.results.plots.history import parameters
+        from jaxssm.presentation.plots.history import parameters
 
-        return parameters(self, names, ax)
+        return parameters(self._history("plot_history"), self.method, self.draws, names, ax)
 
     def plot_diagnostics(self, *, ax: Any = None) -> Any:
         """ESS, acceptance rate and particle count over time, where the history holds them."""
-        from jaxssm.results.plots.history import diagnostics
+        from jaxssm.presentation.plots.history import diagnostics
 
-        return diagnostics(self, ax)
+        return diagnostics(self._history("plot_diagnostics"), self.method, ax)
+
+    def _plottable(self, names: Names) -> Mapping[str, np.ndarray]:
+        if names is not None and not self.fixed.keys().isdisjoint(asked := np.ravel(names)):
+            name = next(name for name in self.fixed if name in asked)
+            raise ModelError(f"{name!r} was fixed, so it has no draws to plot. Leave it out.")
+        return self.draws
+
+    def _history(self, action: str) -> pd.DataFrame:
+        if self.history is None:
+            other = "plot_trace" if self._has_chains() else "plot"
+            raise ModelError(
+                f"{action} needs a history, and {self.method} keeps none, since it takes in all "
+                f"the data at once. Use {other}, or a sequential sampler such as smc2."
+            )
+        return self.history
 
     def _has_chains(self) -> bool:
         """A sampler without Markov chains states one ESS for all its draws."""
         return "ess" not in self.diagnostics
 
-    def _bound(self, action: str) -> Bound:
+    def _bound(self, action: str) -> BoundModel:
         shapes = {name: draws.shape[2:] for name, draws in self.draws.items()}
-        return Bound.of(self._needs(action, "model"), self.fixed, shapes, "priors")
+        return BoundModel.of(self._needs(action, "model"), self.fixed, shapes, "priors")
 
     def _needs(self, action: str, part: str) -> Any:
         if getattr(self, part) is None:

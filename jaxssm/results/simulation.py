@@ -1,4 +1,4 @@
-"""`simulate`, and the paths that it returns."""
+"""`Simulation`: the paths that `simulate` and `predict` return."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.data.table import Data
-from jaxssm.data.times import to_dates
-from jaxssm.models.binding import Bound, report
-from jaxssm.models.incidence import warn_of_late_start
-from jaxssm.models.model import Model
-from jaxssm.models.paths import simulate_paths
-from jaxssm.models.rows import ordered_times
-from jaxssm.results import conversions
-from jaxssm.results.labels import Names, as_html, flattened, interval_levels, percent, time_index
-from jaxssm.runtime.arrays import Array, is_traced
+from jaxssm.data.time.conversion import to_dates
+from jaxssm.presentation.conversions import labelled, to_dataset
+from jaxssm.presentation.labels import (
+    Names,
+    as_html,
+    flattened,
+    interval_levels,
+    percent,
+    time_index,
+)
+from jaxssm.runtime.arrays import Array
 from jaxssm.runtime.errors import DataError, ModelError, whole_number
-from jaxssm.runtime.layout import Layout, check_fits, read_devices
-from jaxssm.runtime.random import Seed
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,13 +75,16 @@ class Simulation:
 
     def to_xarray(self) -> Any:
         """The complete paths as an `xarray.Dataset` over path and time, named as in `to_frame`."""
-        return conversions.from_simulation(self)
+        kept = np.flatnonzero(self.complete)
+        series = {name: np.asarray(values)[kept] for name, values in self._series().items()}
+        coords = {"path": kept, "time": time_index(self.times, self.dated)}
+        return to_dataset(labelled(series, ("path", "time")), coords)
 
     def plot(self, names: Names = None, *, ax: Any = None) -> Any:
         """The complete paths, one panel per state and column. Past 20, bands describe them all."""
-        from jaxssm.results.plots.states import simulated
+        from jaxssm.presentation.plots.states import simulated
 
-        return simulated(self, names, ax)
+        return simulated(self.times, self.dated, self._series(), self.complete, names, ax)
 
     def _series(self) -> dict[str, Array]:
         observed = {
@@ -104,43 +107,3 @@ class Simulation:
         table = pd.DataFrame(means, time_index(self.times, self.dated))
         note = f"\nMeans of the {len(kept):,} complete path(s):" * (len(self.complete) > 1)
         return as_html(f"{self}{note}", table)
-
-
-def simulate(
-    key: Any,
-    model: Model,
-    params: Mapping[str, Any] | None,
-    times: Any,
-    *,
-    paths: int = 1,
-    devices: Any = None,
-) -> Simulation:
-    """Simulate independent paths from `t0`, and record them at `times`.
-
-    >>> from jaxssm import ReactionModel
-    >>> model = ReactionModel("X -> 0, rate = mu", initial={"X": 50})
-    >>> simulate(0, model, {"mu": 0.1}, [0, 1, 2], paths=4).states["X"].shape
-    (4, 3)
-    """
-    seed = Seed.of(key)
-    bound = Bound.of(model, params, {}, "params")
-    paths = whole_number("paths", paths)
-    times, dated = ordered_times(times)
-    rows, clock = bound.rows_at(times, dated), model._clock
-    warn_of_late_start(bound.process, clock.read(times, dated, "The times"), clock.start, "t0")
-    size = simulate_paths.output_bytes(bound.process, rows, (seed.keys(1), bound.params({}, 1)))
-    check_fits(2 * paths * size, f"{paths:,} paths at {len(times):,} times", "Ask for fewer.")
-    batch = seed.keys(paths), bound.params({}, paths)
-    found = simulate_paths(
-        bound.process, rows, batch, Layout.plan(paths, 1, read_devices(devices), 256 + 2 * size)
-    )
-    if not is_traced(found):
-        report(
-            bound.process,
-            found.status,
-            found.status != 0,
-            "path",
-            "ended early, as .complete shows",
-        )
-    states, observations = found.in_order(bound.process)
-    return Simulation(times, states, observations, found.status == 0, dated)

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, as_float, float_type, total
-from jaxssm.runtime.random import Stream
-from jaxssm.simulators import continuous
-from jaxssm.simulators.protocol import Scope, Trouble
-from jaxssm.simulators.stepping import FixedStep
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.simulators.protocol import Failure, Scope
+from jaxssm.simulators.shared import continuous
+from jaxssm.simulators.shared.fixed_step import FixedStep
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Langevin(FixedStep):
 
     discrete: ClassVar[bool] = False
 
-    def memory(self, network: Network) -> dict[str, Array]:
+    def internal_state(self, network: Network) -> dict[str, Array]:
         return {_owed(j): np.zeros((), float_type()) for j in range(len(network.reactions))}
 
     def step(
@@ -50,7 +50,7 @@ class Langevin(FixedStep):
             state[name] = jnp.where(state[name] < dust, 0, state[name])
         too_large = ~jnp.isfinite(total(map(jnp.abs, state.values())))
         status = continuous.faults(network, scope, _overshoot)
-        return state, Trouble.OVERFLOW.first([too_large], status)
+        return state, Failure.OVERFLOW.first([too_large], status)
 
 
 def _owed(index: int) -> str:

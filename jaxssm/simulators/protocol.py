@@ -11,11 +11,11 @@ import numpy as np
 from jaxssm.reactions.expressions import TIME
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, Tree
-from jaxssm.runtime.random import Stream
+from jaxssm.runtime.random.streams import Stream
 
 Scope: TypeAlias = Mapping[str, Array]
 # (counts and parameters, true hazards, time left) -> the hazards to simulate with instead.
-Steer: TypeAlias = Callable[[Scope, list[Array], Array], list[Array]]
+Guide: TypeAlias = Callable[[Scope, list[Array], Array], list[Array]]
 
 
 class Window(NamedTuple):
@@ -31,7 +31,7 @@ class Window(NamedTuple):
         return values | {TIME: self.begin[TIME] + elapsed}
 
 
-class Trouble(enum.IntEnum):
+class Failure(enum.IntEnum):
     """Why a lane stopped. A lane's status is 0, or `trouble.code(index of the culprit)`.
 
     The first two cost the lane its weight. The others are faults in the user's model.
@@ -49,7 +49,7 @@ class Trouble(enum.IntEnum):
         return np.int32(self << 16 | index)
 
     @classmethod
-    def decode(cls, status: int) -> tuple["Trouble", int]:
+    def decode(cls, status: int) -> tuple["Failure", int]:
         return cls(int(status) >> 16), int(status) & 0xFFFF
 
     def first(self, flags: Sequence[Array], status: Array = 0) -> Array:
@@ -61,7 +61,7 @@ class Trouble(enum.IntEnum):
 
 
 def is_fault(status: Array) -> Array:
-    return status >= Trouble.COLUMN.code()
+    return status >= Failure.COLUMN.code()
 
 
 class Moved(NamedTuple):
@@ -85,12 +85,12 @@ class Simulator(abc.ABC):
     def check(self, network: Network) -> None:  # noqa: B027
         """Raise `ModelError` for a network that this simulator cannot run."""
 
-    def memory(self, network: Network) -> dict[str, Array]:
+    def internal_state(self, network: Network) -> dict[str, Array]:
         """Entries of the state that the simulator keeps for itself, as they stand at t0."""
         return {}
 
-    def cannot_steer(self, network: Network) -> str | None:
-        """Why `advance` does not take `steer`, if it does not."""
+    def cannot_guide(self, network: Network) -> str | None:
+        """Why `advance` does not take `guide`, if it does not."""
         return "conditioned hazards need simulator=Gillespie()"
 
     @abc.abstractmethod
@@ -106,9 +106,14 @@ class Simulator(abc.ABC):
         params: Scope,
         window: Window,
         live: Array,
-        steer: Steer | None = None,
+        guide: Guide | None = None,
     ) -> Moved:
         """Every array is flat, with one entry per lane. Lanes that are not `live` may be skipped.
 
         `state` holds the species, the tallies, and whatever `triggers.settle` keeps there.
         """
+
+
+def unusable(hazard: Array) -> Array:
+    """Whether a hazard is negative, infinite or NaN."""
+    return ~((hazard >= 0) & (hazard < jnp.inf))

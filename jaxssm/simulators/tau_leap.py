@@ -10,12 +10,11 @@ from jax import lax
 
 from jaxssm.reactions.expressions import evaluate
 from jaxssm.reactions.network import Network
-from jaxssm.runtime import counts
 from jaxssm.runtime.arrays import Array, as_float, total
-from jaxssm.runtime.random import Stream
-from jaxssm.simulators.jumps import unusable
-from jaxssm.simulators.protocol import Scope, Trouble
-from jaxssm.simulators.stepping import FixedStep, for_reaction
+from jaxssm.runtime.random import counts
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.simulators.protocol import Failure, Scope, unusable
+from jaxssm.simulators.shared.fixed_step import FixedStep, for_reaction
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class TauLeap(FixedStep):
                 # Integers may wrap around all the way back to a positive count.
                 rough = as_float(scope[name]) + total(c * as_float(count) for c, count in terms)
                 too_many |= (state[name] < 0) | (rough > 3e9)
-        return state, Trouble.OVERFLOW.first([too_many], Trouble.HAZARD.first(faults))
+        return state, Failure.OVERFLOW.first([too_many], Failure.HAZARD.first(faults))
 
 
 class _Use(NamedTuple):

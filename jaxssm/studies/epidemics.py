@@ -4,9 +4,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxssm.data.table import Data
-from jaxssm.models.reaction_model import ReactionModel
-from jaxssm.results.event_simulation import simulate_events
-from jaxssm.results.simulation import simulate
+from jaxssm.forward.simulate import simulate
+from jaxssm.forward.simulate_events import simulate_events
+from jaxssm.models.reaction_model.model import ReactionModel
 from jaxssm.runtime.errors import ModelError
 from jaxssm.studies.study import Source, Study, bundled, users_data
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxssm.models.reaction_model import ReactionModel
-from jaxssm.results.simulation import simulate
+from jaxssm.forward.simulate import simulate
+from jaxssm.models.reaction_model.model import ReactionModel
 from jaxssm.runtime.arrays import Array, as_float
 from jaxssm.runtime.errors import one_of
-from jaxssm.simulators.gillespie import Gillespie
+from jaxssm.simulators.gillespie.simulator import Gillespie
 from jaxssm.studies.study import Source, Study, bundled, users_data
 
 _SEED = 1925

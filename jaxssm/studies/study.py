@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from jaxssm.data.reader import read_csv
+from jaxssm.data.read_csv import read_csv
 from jaxssm.data.table import Data
-from jaxssm.models.reaction_model import ReactionModel
+from jaxssm.models.reaction_model.model import ReactionModel
 
 Source: TypeAlias = Data | str | os.PathLike[str] | None
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from jaxssm.models.sbml.scaling import folded
 from jaxssm.models.sbml.symbols import Symbols
-from jaxssm.reactions.events import Trigger, passed
 from jaxssm.reactions.expressions import (
     COMPARISONS,
     TIME,
@@ -20,6 +19,7 @@ from jaxssm.reactions.expressions import (
     names,
     substitute,
 )
+from jaxssm.reactions.triggers import Trigger, passed
 from jaxssm.runtime.errors import ModelError, quoted
 
 _MOST_EVENTS = 500

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from jaxssm.models.events import Event
+from jaxssm.models.reaction_model.event import Event
 from jaxssm.models.sbml.events import Change
 from jaxssm.models.sbml.scaling import as_text, tidy
 from jaxssm.models.sbml.symbols import Symbols

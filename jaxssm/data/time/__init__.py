@@ -1,0 +1,1 @@
+"""Reading times: numbers, dates, weeks and elapsed times."""

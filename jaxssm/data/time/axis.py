@@ -1,0 +1,204 @@
+"""A table's times, from one column or from several, such as a year and a week."""
+
+import datetime
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxssm.data.cells import Place
+from jaxssm.data.headers import calendar_part, find_column, letters
+from jaxssm.data.replicates import has_groups
+from jaxssm.data.time.column import (
+    ASK_FOR_TIME,
+    partner,
+    plain_choice,
+    time_column,
+    warn_of_rivals,
+)
+from jaxssm.data.time.conversion import as_times, holds_date, spot_dates
+from jaxssm.data.time.cycles import first_seen, wrap_position
+from jaxssm.data.time.elapsed import SECONDS, is_clock, is_elapsed, read_elapsed, to_seconds
+from jaxssm.data.time.weeks import (
+    CALENDARS,
+    Weeks,
+    count_on,
+    week_numbers,
+    week_starts,
+    year_weeks,
+    years_of_seasons,
+)
+from jaxssm.runtime.errors import DataError, quoted, suggest, warn
+
+
+@dataclass(frozen=True)
+class TimeOptions:
+    """The arguments of `read_csv` and `Data.from_frame` that say how to read the times."""
+
+    time: str | None
+    dayfirst: bool | None
+    weeks: str | None
+    time_unit: str | None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("weeks", CALENDARS), ("time_unit", SECONDS)):
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise DataError(f"{name} must be one of {quoted(choices)}, not {value!r:.60}.")
+
+
+class TimeAxis(NamedTuple):
+    """The times in the table's order, and the names of the columns that they came from."""
+
+    times: np.ndarray
+    dated: bool
+    sources: tuple[str, ...]
+    # The unit into which elapsed times were converted.
+    unit: str | None = None
+
+
+def read_time_axis(
+    columns: Mapping[str, np.ndarray], options: TimeOptions, rows: Sequence[int] | None
+) -> TimeAxis:
+    """Find and read the times. `rows` numbers the rows in errors."""
+    time = options.time
+    chosen = time_column(columns) if time is None else find_column(str(time), columns)
+    if time is not None and chosen is None:
+        raise DataError(f"There is no column {time!r} for the times. {suggest(time, columns)}")
+    name = chosen or next(iter(columns))
+    place = Place(f"the time column {name!r}", rows)
+    try:
+        axis = (
+            _elapsed(name, columns, options, place)
+            or _weeks(name, columns, options, place)
+            or _days_or_months(name, columns, options, place)
+            or _single_column(name, columns[name], options, place)
+        )
+    except DataError as error:
+        raise DataError(f"{error} {ASK_FOR_TIME}" if chosen is None else str(error)) from None
+    if chosen is None and not axis.dated and (np.diff(axis.times) < 0).any():
+        raise DataError(
+            f"No column is called 'time', and the first, {name!r}, is not in order. {ASK_FOR_TIME}"
+        )
+    if options.time_unit and not axis.unit:
+        raise DataError(
+            f"time_unit converts elapsed times such as 24:15:00, but column {name!r} gives "
+            f"{'dates' if axis.dated else 'plain numbers'}. Leave time_unit out."
+        )
+    if time is None:
+        others = {other: cells for other, cells in columns.items() if other not in axis.sources}
+        warn_of_rivals(name, axis.times, axis.dated, others, options.dayfirst)
+    return axis
+
+
+def _single_column(name: str, cells: np.ndarray, options: TimeOptions, place: Place) -> TimeAxis:
+    times, dated = as_times(cells, place.label, dayfirst=options.dayfirst, rows=place.rows)
+    if not dated:
+        times, dated = spot_dates(times, name)
+    last = {"month": 12, "day": 28, "dayofyear": 365, "doy": 365, "hour": 23}.get(letters(name))
+    if last and not dated and times.min() <= 1 and times.max() >= last:
+        distinct = first_seen(times)
+        if len(distinct) > 2 and wrap_position(distinct):
+            warn(
+                f"The numbers in {place.label} start again partway down, so sorting by them "
+                "reorders the rows. Write dates, or count on without starting again."
+            )
+    return TimeAxis(times, dated, (name,))
+
+
+def _elapsed(
+    name: str, columns: Mapping[str, np.ndarray], options: TimeOptions, place: Place
+) -> TimeAxis | None:
+    """Elapsed times, or else times of day beside a column of dates."""
+    cells = columns[name]
+    dates = next((other for other in columns if holds_date(columns[other][0])), None)
+    if not is_elapsed(cells[0]):
+        return None
+    durations = isinstance(cells[0], datetime.timedelta | np.timedelta64)
+    counts_up = "elapsed" in letters(name) or options.time_unit or durations
+    if dates and is_clock(cells[0]) and not counts_up:
+        fractions = to_seconds(cells, place) / SECONDS["days"]
+        label = f"column {dates!r}"
+        days, _ = as_times(columns[dates], label, dayfirst=options.dayfirst, rows=place.rows)
+        if fractions.max() <= 1 and not (days % 1).any():
+            return TimeAxis(days + fractions, True, (name, dates))
+    times, unit = read_elapsed(name, cells, options.time_unit, place)
+    return TimeAxis(times, False, (name,), unit)
+
+
+def _weeks(
+    name: str, columns: Mapping[str, np.ndarray], options: TimeOptions, place: Place
+) -> TimeAxis | None:
+    sources: tuple[str, ...] = (name,)
+    # The argument says that these are weeks, whatever the header calls them.
+    weeks = year_weeks("week" if options.weeks else name, columns[name], place)
+    if weeks is None:
+        numbers = week_numbers(columns[name]) if calendar_part(name) == "week" else None
+        if numbers is None:
+            return None
+        year = partner(name, "year", columns)
+        wraps = wrap_position(first_seen(numbers)) and np.ptp(numbers) > 48
+        one_year = year is not None and len(set(map(str, columns[year]))) == 1
+        if one_year and _is_plain(name, columns, options) and not (options.weeks or wraps):
+            year = None
+        years = None if year is None else _years(year, columns[year], numbers, place)
+        if year is None or years is None:
+            others = {other: cells for other, cells in columns.items() if other != name}
+            counted = count_on(numbers, has_groups(numbers, others), place)
+            return TimeAxis(counted.astype(np.float64), False, sources)
+        if not options.weeks and _runs_on(numbers, years):
+            return TimeAxis(numbers.astype(np.float64), False, sources)
+        weeks, sources = Weeks(years, numbers), (name, year)
+    days = week_starts(weeks, sources, columns, options.weeks, place)
+    return TimeAxis(days.astype(np.float64), True, sources)
+
+
+def _years(name: str, cells: np.ndarray, weeks: np.ndarray, place: Place) -> np.ndarray | None:
+    """The year of each week, or None if the column is a label that says nothing of the calendar."""
+    years = week_numbers(cells)
+    if years is not None and years.min() >= 1000:
+        return years
+    years = years_of_seasons(cells, weeks, place)
+    # Where the weeks only rise, or the year never changes, nothing depends on it.
+    matters = (np.diff(weeks) < 0).any() and len(set(map(str, cells))) > 1
+    if years is None and matters and "season" not in letters(name):
+        index = int(np.argmin([bool(re.fullmatch(r"\d{4}(\.0)?", str(cell))) for cell in cells]))
+        Place(f"column {name!r}", place.rows).fail(
+            index, f"holds {str(cells[index])[:60]!r}. Write each week's year in full, as 2024."
+        )
+    return years
+
+
+def _days_or_months(
+    name: str, columns: Mapping[str, np.ndarray], options: TimeOptions, place: Place
+) -> TimeAxis | None:
+    """Dates from columns of years and months, and perhaps days."""
+    part = calendar_part(name)
+    year, month = (partner(name, coarser, columns) for coarser in ("year", "month"))
+    if part not in ("month", "day") or year is None or month is None:
+        return None
+    years, months, numbers = (week_numbers(columns[source]) for source in (year, month, name))
+    if years is None or months is None or numbers is None or years.min() < 1000:
+        return None
+    periods = years * 12 + months if part == "day" else years
+    if _runs_on(numbers, periods) or (not np.ptp(periods) and _is_plain(name, columns, options)):
+        return None
+    days = numbers if part == "day" else np.ones_like(numbers)
+    texts = [f"{y}-{m:02}-{d:02}" for y, m, d in zip(years, months, days, strict=True)]
+    times, _ = as_times(texts, place.label, rows=place.rows)
+    return TimeAxis(times, True, (name, month, year))
+
+
+def _is_plain(name: str, columns: Mapping[str, np.ndarray], options: TimeOptions) -> bool:
+    """Whether the user or the header singles this column out."""
+    return options.time is not None or plain_choice(columns) == name
+
+
+def _runs_on(numbers: np.ndarray, periods: np.ndarray) -> bool:
+    """Whether numbers keep their step as the year or month turns, as a study's own count does."""
+    if not np.ptp(periods):
+        return False
+    order = np.lexsort((numbers, periods))
+    steps, turns = np.diff(numbers[order]), np.diff(periods[order]) > 0
+    return bool((steps[turns] > 0).all() and steps[turns].max() <= steps[~turns].max(initial=1))

@@ -1,0 +1,225 @@
+"""Surveillance weeks, in the ISO and the MMWR calendar."""
+
+import datetime
+import re
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxssm.data.cells import NUMBER, Place
+from jaxssm.data.headers import letters, mentions_week
+from jaxssm.data.time.cycles import first_seen, wrap_position
+from jaxssm.runtime.errors import DataError, warn
+
+# The day on which each calendar's weeks begin, with Monday as 0.
+CALENDARS = {"iso": 0, "mmwr": 6}
+_ASK_FOR_CALENDAR = "Say which they are, with weeks='iso' or weeks='mmwr'."
+_ADD_YEAR = "Add a column called 'year', or write the weeks as 2024-W05."
+
+_YEAR = r"(?P<year>(?:18|19|20)\d\d)"
+_MARK = r"(?:week|wk|w|kw|cw|ew|se|s)[ .]?"
+_YEAR_WEEK = (
+    re.compile(rf"{_YEAR}(?:[-_/ ]{{0,3}}(?P<mark>{_MARK})|[-_/ ]|(?=\d\d))(?P<week>\d\d?)"),
+    re.compile(rf"(?P<mark>{_MARK})?(?P<week>\d\d?)[-_/, ]{{1,3}}{_YEAR}"),
+)
+_WEEK = re.compile(rf"(?:{_MARK})?(\d{{1,4}})")
+_SEASON = re.compile(rf"{_YEAR} ?[-/_\N{{EN DASH}}] ?(?:\d\d)?(?P<next>\d\d)")
+# These names suggest a calendar, but week 53 overrules them.
+_USUALLY_ISO = re.compile(r"woche|^[km]w$|semaine|settimana|vecka|^u[gk]e$")
+_USUALLY_MMWR = re.compile(r"^epi|epidemiologica")
+_FLUVIEW_COLUMNS = {"ilitotal", "weightedili", "unweightedili", "totalspecimens"}
+
+
+class Weeks(NamedTuple):
+    """A column of weeks with their years."""
+
+    years: np.ndarray
+    numbers: np.ndarray
+    # Whether they are written as 2024-W05, which is the ISO standard's own notation.
+    iso_notation: bool = False
+
+
+def is_year_week(cell: Any) -> bool:
+    """Whether text such as 2020-53 or 2021W01 could be a week. A plain number does not count."""
+    return isinstance(cell, str) and not cell.isdecimal() and _year_week(cell) is not None
+
+
+def year_weeks(name: str, cells: np.ndarray, place: Place) -> Weeks | None:
+    """The weeks of a column whose cells hold both year and week, or None for any other column."""
+    if _year_week(cells[0]) is None:
+        return None
+    matches = [_year_week(cell) for cell in cells]
+    found = [match for match in matches if match]
+    years, numbers = (np.array([int(m[part]) for m in found]) for part in ("year", "week"))
+    if not (mentions_week(name) or found[0]["mark"]):
+        # Without a word for it, only the numbers can tell weeks from months, seasons or seconds.
+        seasons = ((years + 1) % 100 == numbers).all()
+        crosses_year = {1, 52} <= set(numbers) and np.ptp(years) > 0
+        plain = crosses_year if found[0][0].isdecimal() else numbers.max() > 12 and not seasons
+        if not plain or numbers.max() > 53 or len(found) < len(cells):
+            return None
+    if len(found) < len(cells):
+        index = matches.index(None)
+        place.fail(index, f"holds {str(cells[index])[:60]!r}, which is no week such as 2024-W05.")
+    return Weeks(years, numbers, all(re.fullmatch(r"\d{4}-?w\d\d", m[0]) for m in found))
+
+
+def week_numbers(cells: np.ndarray) -> np.ndarray | None:
+    """Cells such as 5, "W05" or "Week 5" as integers, if all of them are."""
+    matches = [_WEEK.fullmatch(_text(cell)) for cell in cells]
+    return np.array([int(match[1]) for match in matches if match]) if all(matches) else None
+
+
+def years_of_seasons(cells: np.ndarray, numbers: np.ndarray, place: Place) -> np.ndarray | None:
+    """The year of each week, if the cells name seasons such as 2019/20."""
+    matches = [_SEASON.fullmatch(_text(cell)) for cell in cells]
+    if not all(m and (int(m["year"]) + 1) % 100 == int(m["next"]) for m in matches):
+        return None
+    starts = np.array([int(match["year"]) for match in matches if match])
+    # A season that runs through New Year in the table shows the week at which seasons begin.
+    seasons = [first_seen(numbers[starts == start]) for start in np.unique(starts)]
+    openings = [max(s[0], s[-1]) for s in seasons if wrap_position(s) and np.ptp(s) > 26]
+    opening = min(openings, default=40)
+    unclear = (numbers > 20) & (numbers < 40)
+    if not openings and unclear.any():
+        place.fail(int(unclear.argmax()), f"could lie in either year of its season. {_ADD_YEAR}")
+    return starts + (numbers < opening)
+
+
+def week_starts(
+    weeks: Weeks, names: Sequence[str], header: Collection[str], calendar: str | None, place: Place
+) -> np.ndarray:
+    """The first day of each week, in days since 1970-01-01.
+
+    `names` are the columns that the weeks came from, and `header` holds all of the table's names.
+    """
+    years, numbers, _ = weeks
+    stated = calendar or _stated_calendar(names)
+    starts = {}
+    for option in [stated] if stated else CALENDARS:
+        days = _new_years(years, option) + 7 * (numbers - 1)
+        absent = (numbers < 1) | (days >= _new_years(years + 1, option))
+        if not absent.any():
+            starts[option] = days
+    if not starts:
+        row = int(absent.argmax())
+        where = f"the {stated.upper()} calendar" if stated else "a calendar that fits every row"
+        place.fail(
+            row,
+            f"is week {numbers[row]} of {years[row]}, which is not in {where}. Check the year and "
+            "the week, and whether weeks='iso' or weeks='mmwr' is meant.",
+        )
+    _check_years_turn(weeks, place)
+    if len(starts) == 1:
+        return starts.popitem()[1]
+    if weeks.iso_notation:
+        return starts["iso"]
+    # Where week 1 follows week 52, a calendar that puts week 53 between them is not the one.
+    gapless = [option for option, days in starts.items() if not _skips_week_53(numbers, days)]
+    if likely := gapless[0] if len(gapless) == 1 else _usual_calendar(names, header):
+        return starts[likely]
+    # In most years the two calendars name the same weeks, but for the Sunday at either end.
+    apart = np.abs(starts["iso"] - starts["mmwr"]) > 1
+    if apart.any():
+        row = int(apart.argmax())
+        iso, mmwr = (np.datetime64(int(starts[option][row]), "D") for option in CALENDARS)
+        place.fail(
+            row,
+            f"is week {numbers[row]} of {years[row]}, which begins on {iso} if the weeks are ISO "
+            f"weeks and on {mmwr} if they are MMWR (CDC) weeks. {_ASK_FOR_CALENDAR}",
+        )
+    return starts["iso"]
+
+
+def count_on(numbers: np.ndarray, in_groups: bool, place: Place) -> np.ndarray:
+    """Week numbers with no year, counted on through New Year: 51, 52, 1, 2 become 51, 52, 53, 54.
+
+    `in_groups` says that another column, such as a region, explains why weeks come round again.
+    """
+    if numbers.min() < 1 or numbers.max() > 53:
+        return numbers
+    new_week = np.diff(numbers, prepend=0) != 0
+    weeks = first_seen(numbers) if in_groups else numbers[new_week]
+    if len(weeks) > 2 and (np.diff(weeks) < 0).mean() > 0.5:
+        # The newest row comes first.
+        passed = _earlier_weeks(weeks[::-1], place)[::-1]
+    else:
+        passed = _earlier_weeks(weeks, place)
+    if in_groups:
+        by_week = dict(zip(weeks, passed, strict=True))
+        return numbers + np.array([by_week[number] for number in numbers])
+    return numbers + passed[np.cumsum(new_week) - 1]
+
+
+def _earlier_weeks(weeks: np.ndarray, place: Place) -> np.ndarray:
+    """For each of a run of weeks, how many weeks the earlier years held."""
+    steps = np.diff(weeks)
+    new_year = (weeks[:-1] >= 52) & (weeks[1:] == 1)
+    wraps_once = wrap_position(weeks) is not None and steps.min() < -26 and weeks.max() > 44
+    runs_on = new_year.any() and (new_year | ((steps > 0) & (steps < 10))).all()
+    if not (runs_on or (wraps_once and new_year.any())):
+        if wraps_once or (new_year.any() and (steps == 1).mean() >= 0.5):
+            raise DataError(
+                f"The weeks in {place.label} start again at New Year, and the table does not show "
+                f"how far apart the rows are on either side. {_ADD_YEAR}"
+            )
+        return np.zeros_like(weeks)
+    if weeks[0] == 1 and weeks[-1] >= 52:
+        warn(
+            f"The weeks in {place.label} run from 1 to the end of the year more than once, and are "
+            "read as successive years. Add a column called 'year' to be sure, or one called "
+            "'replicate' if they are replicates."
+        )
+    return np.concatenate([[0], np.cumsum(weeks[:-1] * new_year)])
+
+
+def _check_years_turn(weeks: Weeks, place: Place) -> None:
+    """A year that stays the same through New Year names a season, and would reorder the rows."""
+    for year in np.unique(weeks.years):
+        numbers = first_seen(weeks.numbers[weeks.years == year])
+        after = wrap_position(numbers)
+        if after and len(numbers) > 2 and abs(numbers[after] - numbers[after - 1]) > 48:
+            place.fail(
+                int(((weeks.years == year) & (weeks.numbers == numbers[after])).argmax()),
+                f"is week {numbers[after]} and follows week {numbers[after - 1]}, but the year is "
+                f"still {year}. Give each week its own year, or sort the rows if it has it.",
+            )
+
+
+def _new_years(years: np.ndarray, calendar: str) -> np.ndarray:
+    """The day on which week 1 begins. In both calendars it is the week that holds 4 January."""
+    fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(int) + 3
+    weekday = fourth + datetime.date(1970, 1, 1).weekday()
+    return fourth - (weekday - CALENDARS[calendar]) % 7
+
+
+def _skips_week_53(numbers: np.ndarray, days: np.ndarray) -> bool:
+    week_53 = np.intersect1d(days[numbers == 52] + 7, days[numbers == 1] - 7)
+    return not np.isin(week_53, days).all()
+
+
+def _stated_calendar(names: Sequence[str]) -> str | None:
+    for name in map(letters, names):
+        if "mmwr" in name or "cdc" in name:
+            return "mmwr"
+        if re.search(r"^iso|iso(week|year|$)", name):
+            return "iso"
+    return None
+
+
+def _usual_calendar(names: Sequence[str], header: Collection[str]) -> str | None:
+    if any(_USUALLY_ISO.search(letters(name)) for name in names):
+        return "iso"
+    fluview = _FLUVIEW_COLUMNS.intersection(map(letters, header))
+    return "mmwr" if fluview or any(_USUALLY_MMWR.search(letters(n)) for n in names) else None
+
+
+def _year_week(cell: Any) -> re.Match[str] | None:
+    text = _text(cell)
+    return _YEAR_WEEK[0].fullmatch(text) or _YEAR_WEEK[1].fullmatch(text)
+
+
+def _text(cell: Any) -> str:
+    text = str(cell).strip().lower()
+    return f"{float(text):.15g}" if NUMBER.fullmatch(text) else text

@@ -1,0 +1,1 @@
+"""`Auxiliary`: the filter that guides its particles towards the next row."""

@@ -1,0 +1,208 @@
+"""Hazards conditioned on the next row of data (Golightly and Kypraios 2017).
+
+The observed columns at the end of the window are taken to be Gaussian, with the mean and the
+covariance that the current hazards would give if they held until then. Where they are
+bound to change, the variance is widened to match, and so the steering fades.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxssm.observations.bridge import Bridge
+from jaxssm.observations.rows import Row
+from jaxssm.observations.text import Exact
+from jaxssm.reactions.expressions import ZERO, Number, evaluate
+from jaxssm.runtime.arrays import Array, as_float, total
+from jaxssm.simulators.protocol import Scope
+
+# A hazard cut to zero would drop possible paths, and so bias the estimate.
+FLOOR = 0.2
+# Keeps the hazards finite as the window closes.
+_LEAST_SHARE_LEFT = 1e-3
+# How many times the forecast's leading error is counted as noise.
+_CAUTION = 4.0
+# With this variance a Gaussian's peak is 1, as is the probability of a count that is certain.
+_LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
+
+
+class _Forecast(NamedTuple):
+    """The Gaussian, factored as L D L' with unit L. Columns that tell nothing have 1 / D = 0."""
+
+    lower: list[list[Array]]
+    inverse_pivots: list[Array]
+    # L^-1 (data - mean)
+    residuals: list[Array]
+
+    def solve(self) -> list[Array]:
+        """covariance^-1 (data - mean)"""
+        solution = [
+            r * inverse for r, inverse in zip(self.residuals, self.inverse_pivots, strict=True)
+        ]
+        for i in reversed(range(len(solution))):
+            for k in range(i):
+                solution[k] = solution[k] - self.lower[i][k] * solution[i]
+        return solution
+
+    def log_density(self) -> Array:
+        return total(
+            (jnp.log(jnp.where(inverse > 0, inverse / (2 * math.pi), 1)) - r * r * inverse) / 2
+            for r, inverse in zip(self.residuals, self.inverse_pivots, strict=True)
+        )
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    bridge: Bridge
+    row: Row
+
+    def linear(self, scope: Scope, hazards: list[Array], left: Array) -> list[Array]:
+        scope, left = self._at_the_row(scope, left)
+        pull = self._forecast(
+            scope, hazards, left, self._forecast_error_variances(scope, hazards, left)
+        ).solve()
+        slopes = self._slopes(scope)
+        factors = [
+            1 + total(column[j] * z for column, z in zip(slopes, pull, strict=True) if j in column)
+            for j in range(len(hazards))
+        ]
+        return self._scaled(scope, hazards, factors)
+
+    def ratio(self, scope: Scope, hazards: list[Array], left: Array) -> list[Array]:
+        scope, left = self._at_the_row(scope, left)
+        network, slopes, gaps = self.bridge.network, self._slopes(scope), self._gaps(scope)
+        error_variances = self._forecast_error_variances(scope, hazards, left)
+        here = self._forecast(scope, hazards, left, error_variances, as_density=True).log_density()
+        factors = []
+        for j, hazard in enumerate(hazards):
+            after = {**scope, **{n: scope[n] + c[j] for n, c in network.changes.items() if c[j]}}
+            there = self._forecast(
+                after, network.hazards(after), left, error_variances, as_density=True
+            ).log_density()
+            # A Gaussian's tails are too light: unchecked, it asks for far too many firings.
+            needed = total(jnp.abs(g / c[j]) for c, g in zip(slopes, gaps, strict=True) if j in c)
+            factors.append(jnp.minimum(jnp.exp(there - here), 1 + (needed + 1) / (hazard * left)))
+        return self._scaled(scope, hazards, factors)
+
+    def log_lookahead(self, scope: Scope) -> Array:
+        """The Gaussian's density of the row, from the start of its window."""
+        hazards = self.bridge.network.hazards(scope)
+        scope, left = self._at_the_row(scope, self.row.window.duration)
+        error_variances = self._forecast_error_variances(scope, hazards, left)
+        return self._forecast(scope, hazards, left, error_variances, as_density=True).log_density()
+
+    def _at_the_row(self, scope: Scope, left: Array) -> tuple[Scope, Array]:
+        window = self.row.window
+        return {**scope, **window.finish}, jnp.maximum(left, _LEAST_SHARE_LEFT * window.duration)
+
+    def _slopes(self, scope: Scope) -> list[dict[int, Array]]:
+        return [
+            {j: evaluate(slope, scope) for j, slope in enumerate(target.slopes) if slope != ZERO}
+            for target in self.bridge.targets
+        ]
+
+    def _gaps(self, scope: Scope) -> list[Array]:
+        return [target.gap(scope, self.row.cells[target.column]) for target in self.bridge.targets]
+
+    def _forecast_error_variances(
+        self, scope: Scope, hazards: list[Array], left: Array
+    ) -> list[Array]:
+        """Per column, the squared error of a forecast that ignores how the hazards are drifting.
+
+        Without it a long window is steered the wrong way for hundreds of events.
+        """
+        network = self.bridge.network
+        counts = {name: as_float(scope[name]) for name in network.species}
+        drift = {
+            name: total(c * h for c, h in zip(network.changes[name], hazards, strict=True) if c)
+            for name in counts
+        }
+        drift = {n: jnp.broadcast_to(as_float(d), counts[n].shape) for n, d in drift.items()}
+        _, hazard_drifts = jax.jvp(lambda x: network.hazards({**scope, **x}), (counts,), (drift,))
+        curvatures = (
+            total(a * hazard_drifts[j] for j, a in column.items()) for column in self._slopes(scope)
+        )
+        error_variances = (
+            (_CAUTION / 2 * curvature * left * left) ** 2 for curvature in curvatures
+        )
+        return [jnp.where(variance < jnp.inf, variance, 0) for variance in error_variances]
+
+    def _forecast(
+        self,
+        scope: Scope,
+        hazards: list[Array],
+        left: Array,
+        error_variances: list[Array],
+        as_density: bool = False,
+    ) -> _Forecast:
+        slopes, gaps = self._slopes(scope), self._gaps(scope)
+        found = _Forecast([], [], [])
+        for i, target in enumerate(self.bridge.targets):
+            cell = self.row.cells[target.column]
+            residual = gaps[i] - left * total(a * hazards[j] for j, a in slopes[i].items())
+            covariances = [
+                left * total(a * other[j] * hazards[j] for j, a in slopes[i].items() if j in other)
+                for other in slopes[: i + 1]
+            ]
+            # Counting noise is judged halfway between the forecast and the data.
+            middle = jnp.maximum(cell.value - residual / 2, 0.5)
+            variance = pivot = covariances[i] + target.variance(scope, middle) + error_variances[i]
+            lower: list[Array] = []
+            for k in range(i):
+                for m in range(k):
+                    covariances[k] = covariances[k] - covariances[m] * found.lower[k][m]
+                lower.append(covariances[k] * found.inverse_pivots[k])
+                pivot = pivot - lower[k] * covariances[k]
+                residual = residual - lower[k] * found.residuals[k]
+            if as_density and target.exact:
+                pivot = jnp.maximum(pivot, _LEAST_COUNT_VARIANCE)
+            # An exact column that no active reaction moves, or that others fix, is singular.
+            usable = cell.present & (pivot > 1e-5 * variance + 1e-20)
+            found.lower.append(lower)
+            found.inverse_pivots.append(jnp.where(usable, 1 / pivot, 0))
+            found.residuals.append(residual)
+        return found
+
+    def _scaled(self, scope: Scope, hazards: list[Array], factors: list[Array]) -> list[Array]:
+        # Written so that a NaN factor becomes the floor.
+        scaled = [
+            h * jnp.where(f > FLOOR, jnp.minimum(f, 1e20), FLOOR)
+            for h, f in zip(hazards, factors, strict=True)
+        ]
+        for steps, room, present in self._one_way_totals(scope):
+            for j, step in enumerate(steps):
+                if step:
+                    scaled[j] = jnp.where(present & (room < step), 0, scaled[j])
+        return scaled
+
+    def _one_way_totals(self, scope: Scope) -> Iterator[tuple[list[float], Array, Array]]:
+        """Exact counts, and sums and differences of two, that reactions can only raise.
+
+        A firing that takes one past the data provably makes the row unreachable.
+        """
+        exact = [
+            (
+                [s.value for s in target.slopes if isinstance(s, Number)],
+                gap,
+                self.row.cells[target.column].present,
+            )
+            for target, gap in zip(self.bridge.targets, self._gaps(scope), strict=True)
+            if isinstance(target.observation, Exact) and target.observation.is_count
+        ]
+        pairs = [
+            (
+                [x + sign * y for x, y in zip(a[0], b[0], strict=True)],
+                a[1] + sign * b[1],
+                a[2] & b[2],
+            )
+            for a, b in itertools.combinations(exact, 2)
+            for sign in (1, -1)
+        ]
+        for (steps, gap, present), sign in itertools.product(exact + pairs, (1, -1)):
+            if all(sign * step >= 0 for step in steps):
+                yield [sign * step for step in steps], sign * gap, present

@@ -1,0 +1,98 @@
+"""The auxiliary filter: particles are steered towards the next row, and weighed to make up."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxssm.filters.auxiliary.conditioning import Conditioning
+from jaxssm.filters.protocol import Filter, ParticleState, Step, StepInputs, resample, weigh
+from jaxssm.filters.resampling import SCHEMES
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.bridge import Bridge
+from jaxssm.observations.rows import Row
+from jaxssm.runtime.arrays import Array, Tree
+from jaxssm.runtime.errors import ModelError, number_between, one_of
+
+# No particle is written off by a forecast that is only approximate.
+_LOOKAHEAD_RANGE = 30.0
+
+
+@dataclass(frozen=True)
+class Auxiliary(Filter):
+    """A guided filter, for observations that are exact or precise.
+
+    For a reaction network `proposal` is "linear" or "ratio", two ways to condition the hazards on
+    the next row. A `preweight` from 0 to 1 also resamples by a forecast of that row, raised to
+    that power.
+
+    For a `StateSpaceModel` it is a function `proposal(key, state, params, t, dt, y)` for one
+    particle, where `y` maps columns to the next row's values, NaN if missing. It returns the new
+    state and log(the model's transition density / the proposal's density).
+    """
+
+    proposal: str | Callable[..., Any] = "linear"
+    preweight: float = 0.0
+    _: KW_ONLY
+    resample: str = "systematic"
+    threshold: float = 0.8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.proposal):
+            one_of("proposal", self.proposal, ("linear", "ratio"))
+        one_of("resample", self.resample, SCHEMES)
+        self._set(
+            preweight=number_between("preweight", self.preweight, 0, 1),
+            threshold=number_between("threshold", self.threshold, 0, 1),
+        )
+        if callable(self.proposal) and self.preweight:
+            raise ModelError("preweight needs proposal='linear' or 'ratio'. Leave it at 0.")
+
+    def event_cost(self, process: Process) -> float:
+        bridge = process.bridge()
+        return 2 + len(bridge.targets) / 2 if isinstance(bridge, Bridge) else 1.0
+
+    def check(self, process: Process, rows: Row) -> None:
+        super().check(process, rows)
+        if callable(self.proposal):
+            if not process.takes_proposal:
+                raise ModelError(
+                    "A proposal function needs a StateSpaceModel. Use proposal='linear'."
+                )
+        elif isinstance(reason := process.bridge(), str):
+            own = ", or give Auxiliary your own proposal function" * process.takes_proposal
+            raise ModelError(f"Auxiliary cannot guide this model: {reason}. Use Bootstrap{own}.")
+
+    def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
+        process, stream, params, row = inputs
+        if callable(self.proposal):
+            particle_state, ancestor_indices = resample(
+                stream, particle_state, self.resample, self.threshold
+            )
+            moved = process.propose(self.proposal, stream, particle_state.state, params, row)
+            return weigh(inputs, moved, particle_state, ancestor_indices)
+        bridge = process.bridge()
+        assert isinstance(bridge, Bridge)
+        conditioning = Conditioning(bridge, row)
+        preweights = (
+            self._preweights(inputs, particle_state.state, conditioning) if self.preweight else None
+        )
+        particle_state, ancestor_indices = resample(
+            stream, particle_state, self.resample, self.threshold, preweights
+        )
+        guide = conditioning.linear if self.proposal == "linear" else conditioning.ratio
+        moved = process.advance(
+            stream, particle_state.state, params, row, particle_state.log_weights > -jnp.inf, guide
+        )
+        return weigh(inputs, moved, particle_state, ancestor_indices)
+
+    def _preweights(self, inputs: StepInputs, state: Tree, conditioning: Conditioning) -> Array:
+        opening = inputs.row.opening(state)
+        scope = inputs.process.view(opening, inputs.params, inputs.row).scope
+        logs = self.preweight * jnp.broadcast_to(
+            conditioning.log_lookahead(scope), inputs.stream.shape
+        )
+        logs = jnp.where(jnp.isfinite(logs), logs, jnp.finfo(logs.dtype).min)
+        return jnp.maximum(logs - logs.max(axis=1, keepdims=True), -_LOOKAHEAD_RANGE)

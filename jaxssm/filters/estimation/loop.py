@@ -1,0 +1,176 @@
+"""The one filtering loop, and the compiled kernels that run it."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.filters.protocol import Filter, ParticleState, Step, StepInputs, effective_size
+from jaxssm.filters.resampling import to_weights
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.rows import Row
+from jaxssm.runtime.arrays import Array, Tree, float_type, take
+from jaxssm.runtime.execution.blocks import Kernel
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.simulators.protocol import is_fault
+
+
+class RunTotals(NamedTuple):
+    """Per run, over the rows crossed in one call."""
+
+    # The log-likelihood is `earlier + lost + last`: the sum over all rows but the last, what
+    # rounding took from that sum, and the last row's term.
+    earlier: Array
+    lost: Array
+    last: Array
+    given_up: Array
+    failure: Array
+    # The first row that no particle survived, or -1.
+    dead_row: Array
+    events: Array
+
+    @property
+    def loglik(self) -> Array:
+        return self.earlier + (self.lost + self.last)
+
+
+class FilterRun(NamedTuple):
+    """A filter over a process, inside compiled code."""
+
+    process: Process
+    filter: Filter
+    rows: Row
+    stream: Stream
+    params: Mapping[str, Array]
+
+    @classmethod
+    def of(
+        cls, settings: tuple[Process, Filter], rows: Row, keys: Array, params: Tree
+    ) -> "FilterRun":
+        return cls(*settings, rows, Stream.for_particles(keys, settings[1].particles), params)
+
+    def nothing(self) -> RunTotals:
+        zeros = jnp.zeros(self.stream.shape[0], float_type())
+        counts = zeros.astype(np.int32)
+        return RunTotals(zeros, zeros, zeros, counts, counts, counts - 1, zeros)
+
+    def open(self) -> tuple[ParticleState, RunTotals]:
+        step = self.filter.start(
+            StepInputs(self.process, self.stream, self.params, take(self.rows, 0))
+        )
+        return _absorb(step, self.nothing(), 0)
+
+    def cross(
+        self, index: Array, particle_state: ParticleState, totals: RunTotals
+    ) -> tuple[ParticleState, RunTotals, Step]:
+        inputs = StepInputs(
+            self.process, self.stream.at(index + 1), self.params, take(self.rows, index)
+        )
+        step = self.filter.step(inputs, particle_state)
+        return *_absorb(step, totals, index), step
+
+    def between(
+        self, first: Array, stop: Array, particle_state: ParticleState, totals: RunTotals
+    ) -> tuple[ParticleState, RunTotals]:
+        """Differentiable where `first` and `stop` are plain numbers."""
+        return lax.fori_loop(
+            first, stop, lambda i, both: self.cross(i, *both)[:2], (particle_state, totals)
+        )
+
+    def recording(
+        self, record: Callable[[ParticleState, RunTotals, Step], Tree]
+    ) -> tuple[ParticleState, RunTotals, Tree]:
+        def cross(
+            both: tuple[ParticleState, RunTotals], index: Array
+        ) -> tuple[tuple[ParticleState, RunTotals], Tree]:
+            particle_state, totals, step = self.cross(index, *both)
+            return (particle_state, totals), record(particle_state, totals, step)
+
+        indices = jnp.arange(len(self.rows.window.duration), dtype=np.int32)
+        (particle_state, totals), history = lax.scan(cross, self.open(), indices)
+        return particle_state, totals, history
+
+
+def _absorb(step: Step, totals: RunTotals, index: Array) -> tuple[ParticleState, RunTotals]:
+    top = lax.stop_gradient(step.log_weights.max(axis=1))
+    alive = (top > -jnp.inf) & ~is_fault(step.failure)
+    shifted = step.log_weights - jnp.where(alive, top, 0)[:, None]
+    # Normalising the shifted weights keeps their digits when the factor is very small.
+    log_sum = jnp.log(jnp.where(alive, to_weights(shifted).sum(axis=1), 1))
+    log_weights = jnp.where(alive[:, None], shifted - log_sum[:, None], -jnp.inf)
+    # Knuth's two-sum: `lost` gathers exactly what rounding drops.
+    earlier = totals.earlier + totals.last
+    part = earlier - totals.earlier
+    dropped = (totals.earlier - (earlier - part)) + (totals.last - part)
+    return ParticleState(step.state, log_weights), RunTotals(
+        earlier=earlier,
+        lost=totals.lost + lax.stop_gradient(jnp.where(jnp.isfinite(earlier), dropped, 0)),
+        last=jnp.where(alive, top + log_sum, -jnp.inf),
+        given_up=totals.given_up + step.given_up,
+        failure=jnp.maximum(totals.failure, step.failure),
+        dead_row=jnp.where(~alive & (totals.dead_row < 0), index, totals.dead_row).astype(np.int32),
+        events=totals.events + step.events,
+    )
+
+
+@Kernel
+def estimate(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch: Tree) -> RunTotals:
+    """From t0 up to the row `stop`, or through every row if that is None."""
+    rows, stop = shared
+    run = FilterRun.of(settings, rows, *batch)
+    stop = len(rows.window.duration) if stop is None else stop
+    return run.between(np.int32(0), stop, *run.open())[1]
+
+
+@Kernel
+def resume(settings: tuple[Process, Filter], shared: tuple[Row, Array, Array], batch: Tree) -> Tree:
+    """From the row `first`, with clouds as lists of arrays. At row 0 they are drawn afresh."""
+    (rows, first, stop), (keys, params, leaves) = shared, batch
+    run = FilterRun.of(settings, rows, keys, params)
+    structure = jax.tree.structure(jax.eval_shape(run.open)[0])
+    opened = lax.cond(
+        first == 0, run.open, lambda: (jax.tree.unflatten(structure, leaves), run.nothing())
+    )
+    particle_state, totals = run.between(first, stop, *opened)
+    return totals, jax.tree.leaves(particle_state)
+
+
+@Kernel
+def describe(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch: Tree) -> Tree:
+    """The tally, and for every row the likelihood's term, the ESS, summaries and ABC widths."""
+    rows, levels = shared
+    run = FilterRun.of(settings, rows, *batch)
+
+    def record(particle_state: ParticleState, totals: RunTotals, step: Step) -> Tree:
+        summaries = jax.vmap(lambda one: run.filter.summarise(run.process, one, levels))(
+            particle_state
+        )
+        return (
+            totals.last,
+            effective_size(jnp.exp(particle_state.log_weights)),
+            summaries,
+            step.widths,
+        )
+
+    _, totals, history = run.recording(record)
+    return totals, _runs_first(history)
+
+
+@Kernel
+def smooth(settings: tuple[Process, Filter], rows: Row, batch: Tree) -> tuple[RunTotals, Tree]:
+    """The tally, and one smoothed path per run, of shape (runs, rows, 1, ...)."""
+    run = FilterRun.of(settings, rows, *batch)
+    particle_state, totals, (states, ancestor_indices) = run.recording(
+        lambda particle_state, _, step: (particle_state.state, step.ancestor_indices)
+    )
+    inputs = StepInputs(run.process, run.stream, run.params, rows)
+    return totals, _runs_first(
+        run.filter.trace_back(inputs, states, ancestor_indices, particle_state)
+    )
+
+
+def _runs_first(history: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), history)

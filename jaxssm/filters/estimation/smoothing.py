@@ -1,0 +1,46 @@
+"""Paths given all the data. Paths from one run share their early part, so each has its own run."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxssm.filters.estimation import loop
+from jaxssm.filters.estimation.estimator import Estimate, Estimator
+from jaxssm.runtime.arrays import Array, Tree, take
+from jaxssm.runtime.execution.layout import check_fits, device_memory
+from jaxssm.runtime.random.streams import Seed
+from jaxssm.simulators.protocol import is_fault
+
+_ATTEMPTS = 8
+
+
+def smoothed_paths(
+    estimator: Estimator,
+    seed: Seed,
+    params: Mapping[str, Array],
+    runs: int,
+    advance: Callable[[int], Any] | None = None,
+) -> tuple[Tree, Estimate]:
+    """States of shape (runs, rows, 1, ...). A run that dies is tried again, a few times."""
+    copies = 2 * estimator.length + 12
+    what = f"The history of {estimator.filter.particles:,} particles"
+    check_fits(copies * estimator.state_bytes, what, "Use fewer.", device_memory(estimator.devices))
+    layout = estimator.layout_for(runs, copies)
+
+    def run(attempt: int, chosen: np.ndarray) -> Tree:
+        batch = seed.child("attempt", attempt).keys(runs)[chosen], take(params, chosen)
+        counted = None if attempt else advance
+        return loop.smooth.run(estimator.settings, estimator.rows, batch, layout, counted)
+
+    found = run(0, np.arange(runs))
+    for attempt in range(1, _ATTEMPTS):
+        dead = np.flatnonzero((found[0].dead_row >= 0) & ~is_fault(found[0].failure))
+        if not dead.size:
+            break
+        for old, new in zip(
+            jax.tree.leaves(found), jax.tree.leaves(run(attempt, dead)), strict=True
+        ):
+            old[dead] = new
+    return found[1], Estimate.of(found[0])

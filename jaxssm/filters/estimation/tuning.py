@@ -1,0 +1,160 @@
+"""Choosing a filter and its size, by measured variance and by cost counted in events."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxssm.filters.abc import ABC
+from jaxssm.filters.alive import Alive
+from jaxssm.filters.auxiliary.filter import Auxiliary
+from jaxssm.filters.bootstrap import Bootstrap
+from jaxssm.filters.estimation.estimator import Estimator
+from jaxssm.filters.kalman import Kalman
+from jaxssm.filters.protocol import Filter
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.bridge import Bridge
+from jaxssm.observations.text import Exact
+from jaxssm.runtime.arrays import Array, take
+from jaxssm.runtime.errors import quoted, warn
+from jaxssm.runtime.random.streams import Seed
+
+MAX_PARTICLES = 16_384
+_FEWEST_PARTICLES = 16
+# Up to this size, running a filter costs little beside compiling it.
+_CHEAP_PARTICLES = 256
+# Past this size, a filter whose every run dies is not tried again.
+HOPELESS_PARTICLES = 4096
+# Resampling and weighing one particle cost about as much as this many events.
+_EVENTS_PER_ROW = 8
+
+
+class FilterNoise(NamedTuple):
+    """What repeated runs of one filter showed."""
+
+    filter: Filter
+    # Of the log estimate. Runs that die count as the variance that would reject as often.
+    variance: float
+    dead_share: float
+    # Per run, in events.
+    cost: float
+
+    @property
+    def inefficiency(self) -> float:
+        return min(self.variance, 100.0) * self.cost
+
+
+def exact_filter(process: Process) -> Filter | None:
+    """The filter that gives the likelihood without noise, if there is one."""
+    if process.linear_gaussian:
+        return Kalman()
+    return Bootstrap(1) if process.deterministic and not process.without_density() else None
+
+
+def candidates(process: Process, particles: int = 64) -> tuple[Filter, ...]:
+    """The filters that `filter=None` chooses among, the most promising first."""
+    if columns := process.without_density():
+        fallback = ABC(max(particles, 128))
+        warn(f"{quoted(columns)} has no density, so the filter is ABC. {fallback.approximation}")
+        return (fallback,)
+    if exact := exact_filter(process):
+        return (exact,)
+    if isinstance(process.bridge(), Bridge):
+        return Auxiliary(particles), Bootstrap(particles)
+    if any(isinstance(entry, Exact) for entry in process.observations):
+        return Bootstrap(particles), Alive(particles)
+    return (Bootstrap(particles),)
+
+
+def measure(
+    estimator: Estimator,
+    seed: Seed,
+    params: Mapping[str, Array],
+    points: int,
+    repeats: int,
+    stop: int | None = None,
+    power: float = 1.0,
+) -> FilterNoise:
+    """The median over the points in `params`. The last row's term is multiplied by `power`."""
+    repeated = take(params, np.repeat(np.arange(points), repeats))
+    found, _ = estimator.run(seed, repeated, points * repeats, stop)
+    logs = (found.earlier + power * found.last).reshape(points, repeats)
+    variances = []
+    for finite in (row[np.isfinite(row)] for row in logs):
+        spread = finite.var(ddof=1) if len(finite) > 1 else 0.0
+        variances.append(spread - 2 * math.log(len(finite) / repeats) if len(finite) else math.inf)
+    dead = ~np.isfinite(logs)
+    # A run that dies stops early, and would make its filter look cheap.
+    events = found.events[~dead.ravel()] if not dead.all() else found.events
+    rows = estimator.length if stop is None else stop
+    filter = estimator.filter
+    cost = (
+        events.mean() * filter.event_cost(estimator.process)
+        + _EVENTS_PER_ROW * rows * filter.particles
+    )
+    return FilterNoise(
+        filter, float(np.sort(variances)[(points - 1) // 2]), float(dead.mean()), float(cost)
+    )
+
+
+def choose(
+    estimator: Estimator,
+    filters: Sequence[Filter],
+    seed: Seed,
+    params: Mapping[str, Array],
+    points: int,
+    target: float,
+    most: int = MAX_PARTICLES,
+    stop: int | None = None,
+    power: float = 1.0,
+) -> FilterNoise:
+    """The cheapest filter for a variance of about `target`, or as near as `most` particles get.
+
+    Variance falls no faster than 1 / particles, so only the filter that leads needs to grow.
+    """
+    if not filters[0].can_grow(estimator.process):
+        return measure(estimator.using(filters[0]), seed, params, points, 1, stop)
+
+    def tried(filter: Filter) -> FilterNoise:
+        runs = 128 if filter.particles <= _CHEAP_PARTICLES else 48
+        key = seed.child(type(filter).__name__, filter.particles)
+        return measure(
+            estimator.using(filter), key, params, points, max(6, runs // points), stop, power
+        )
+
+    def has_room(noise: FilterNoise) -> bool:
+        return noise.filter.particles < (
+            min(most, HOPELESS_PARTICLES) if noise.dead_share == 1 else most
+        )
+
+    found = [tried(filter) for filter in filters]
+    while True:
+        viable = [noise for noise in found if noise.dead_share < 1 or has_room(noise)] or found
+        best = min(viable, key=lambda noise: (noise.dead_share == 1, noise.inefficiency))
+        excess, particles = best.variance / target, best.filter.particles
+        if excess <= 3 or not has_room(best):
+            break
+        found[found.index(best)] = tried(
+            best.filter.resized(_rounded(particles * min(excess, 8), most))
+        )
+    # A size that was grown to get past one hard row may be many times what these points need.
+    while excess < 1 / 8 and particles > _CHEAP_PARTICLES:
+        smaller = tried(best.filter.resized(_rounded(particles / 8, most)))
+        if smaller.variance > 3 * target:
+            break
+        best, excess, particles = smaller, smaller.variance / target, smaller.filter.particles
+    # A size that is nearly right is kept, since it is already compiled.
+    if 0.5 <= excess <= 1.25 or not math.isfinite(excess):
+        return best
+    size = _rounded(particles * max(excess, 1 / 4), most)
+    scale = size / particles
+    return FilterNoise(
+        best.filter.resized(size), best.variance / scale, best.dead_share, best.cost * scale
+    )
+
+
+def _rounded(particles: float, most: int) -> int:
+    """Up to one of 16, 24, 32, 48, 64, ..., which keeps the sizes to compile few."""
+    power = 2 ** math.floor(math.log2(max(particles, _FEWEST_PARTICLES)))
+    return min(next(size for size in (power, power * 3 // 2, power * 2) if size >= particles), most)

@@ -1,0 +1,1 @@
+"""Running a model at given parameters: simulating it, and filtering data."""

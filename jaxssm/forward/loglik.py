@@ -1,0 +1,92 @@
+"""`loglik`: the log-likelihood at given parameters."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.filters.estimation import loop
+from jaxssm.filters.protocol import Filter
+from jaxssm.forward.filter_setup import filter_seed, prepare_estimator
+from jaxssm.models.shared.binding import BoundModel, report
+from jaxssm.models.shared.model import Model, read_values
+from jaxssm.runtime.arrays import Array, is_traced, take
+from jaxssm.runtime.errors import ModelError, whole_number
+from jaxssm.runtime.execution.layout import check_fits
+from jaxssm.simulators.protocol import is_fault
+
+
+class Info(NamedTuple):
+    """What happened in each run of `loglik`, shaped like the estimates."""
+
+    # Particles that ran out of their event budget, or grew too large, and got weight zero.
+    exhausted: Array
+    # 1 where the model was at fault, with a negative or NaN hazard or density.
+    faults: Array
+    # The index of the first row that no particle survived, or -1.
+    dead_row: Array
+    events: Array
+
+
+def loglik(
+    key: Any,
+    model: Model,
+    data: Data,
+    params: Mapping[str, Any] | None = None,
+    *,
+    filter: Filter | None = None,
+    repeats: int | None = None,
+    batched: bool = False,
+    info: bool = False,
+    devices: Any = None,
+) -> Any:
+    """The log of an unbiased estimate of the likelihood, which is `-inf` if no particle survives.
+
+    With `repeats` there are that many independent estimates. With `batched` there is one per
+    entry of the leading axis of `params`, in which a scalar is shared by all; with both, the
+    shape is (entries, repeats). With `info` the result is `(estimates, Info)`.
+
+    With a `filter` given, or an exact likelihood, it works under `jit` and `vmap`. There it can
+    neither warn nor raise, so a fault in the model gives NaN.
+    """
+    seed = filter_seed(key)
+    copies = 1 if repeats is None else whole_number("repeats", repeats)
+    values = read_values({} if params is None else params, "params")
+    varying = {name: value for name, value in values.items() if batched and value.ndim}
+    lengths = {len(value) for value in varying.values()}
+    if batched and (len(lengths) != 1 or 0 in lengths):
+        shapes = {name: value.shape for name, value in values.items()}
+        raise ModelError(
+            f"With batched=True, params must share one leading axis, but their shapes are {shapes}."
+        )
+    points = lengths.pop() if batched else 1
+    shared = {name: value for name, value in values.items() if name not in varying}
+    bound = BoundModel.of(
+        model, shared, {name: v.shape[1:] for name, v in varying.items()}, "params"
+    )
+    runs = points * copies
+    check_fits(runs * 200, f"{runs:,} estimates", "Ask for fewer at a time.")
+    estimator = prepare_estimator(seed, bound, data, filter, varying, points, runs, devices)
+
+    batch = seed.keys(runs), bound.params(take(varying, np.repeat(np.arange(points), copies)), runs)
+    estimates: Array
+    if traced := is_traced(batch):
+        totals = loop.estimate(estimator.settings, (estimator.rows, None), batch, estimator.layout)
+        estimates = jnp.where(is_fault(totals.failure), jnp.nan, totals.loglik)
+    else:
+        totals, _ = estimator.run(seed, batch[1], runs)
+        report(
+            bound.process,
+            totals.failure,
+            totals.given_up,
+            "particle",
+            "got weight zero, so the likelihood may be too low",
+        )
+        estimates = totals.loglik
+    shape = (points,) * batched + (copies,) * (repeats is not None)
+    faults = is_fault(totals.failure).astype(np.int32)
+    found = (estimates, totals.given_up * (1 - faults), faults, totals.dead_row, totals.events)
+    estimates, *counts = (a.reshape(shape) if traced else a.reshape(shape)[()] for a in found)
+    return (estimates, Info(*counts)) if info else estimates

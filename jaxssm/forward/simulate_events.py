@@ -1,0 +1,76 @@
+"""`simulate_events`: exact paths that keep every event."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxssm.models.reaction_model.model import ReactionModel, network_of
+from jaxssm.models.shared.binding import BoundModel, report
+from jaxssm.models.shared.model import Model
+from jaxssm.models.shared.paths import start_paths
+from jaxssm.observations.rows import Row, ordered_times
+from jaxssm.results.event_path import EventPath
+from jaxssm.runtime.arrays import take
+from jaxssm.runtime.errors import ModelError, whole_number
+from jaxssm.runtime.execution.layout import Layout
+from jaxssm.runtime.random.streams import Seed
+from jaxssm.simulators.gillespie.recording import record_events
+from jaxssm.simulators.gillespie.simulator import Gillespie
+from jaxssm.simulators.protocol import Window
+
+
+def simulate_events(
+    key: Any, model: Model, params: Mapping[str, Any] | None, until: Any, *, paths: int = 1
+) -> list[EventPath]:
+    """Simulate exactly from `t0` to the time `until`, and keep every event.
+
+    >>> model = ReactionModel("death: X -> 0, rate = mu", initial={"X": 5})
+    >>> (path,) = simulate_events(0, model, {"mu": 1.0}, 100)
+    >>> path.states["X"]
+    array([5, 4, 3, 2, 1, 0])
+    """
+    seed, bound = Seed.of(key), BoundModel.of(model, params, {}, "params")
+    paths = whole_number("paths", paths)
+    if (
+        not isinstance(model, ReactionModel)
+        or not isinstance(model.simulator, Gillespie)
+        or model.events
+    ):
+        raise ModelError(
+            "simulate_events needs a ReactionModel with simulator=Gillespie() and no `events`. For "
+            "other models, use simulate on a fine grid of times."
+        )
+    times, dated = ordered_times([until])
+    rows, values, clock = bound.rows_at(times, dated), bound.params({}, paths), bound.clock
+    batch = seed.keys(paths), values
+    initial, status = start_paths(bound.process, rows, batch, Layout.plan(paths, 1))
+    state, opens, parts = initial, clock.start, []
+    scalars = {name: value for name, value in values.items() if value.ndim == 1}
+    for number, window in enumerate(_pieces(rows)):
+        key, live = seed.child("window", number), status == 0
+        found = record_events(
+            network_of(model), key, state, scalars, window, live, model.simulator.max_events
+        )
+        parts.append(([opens + t for t in found.times], found.reactions))
+        state, status = found.state, np.where(live, found.status, status)
+        opens += float(window.duration)
+    report(bound.process, status, status != 0, "path", "ended early, as .complete shows")
+    end = float(clock.read(times, dated, "until")[0])
+
+    def joined(path: int) -> EventPath:
+        fired, reactions = (np.concatenate([part[i][path] for part in parts]) for i in range(2))
+        counts = {name: int(initial[name][path]) for name in model.species}
+        complete = bool(status[path] == 0)
+        last = end if complete else float(fired.max(initial=clock.start))
+        fired = np.minimum(fired, end)
+        return EventPath(model, counts, clock.start, last, fired, reactions, complete)
+
+    return [joined(path) for path in range(paths)]
+
+
+def _pieces(rows: Row) -> list[Window]:
+    """The first row's window, cut where covariates bend."""
+    if rows.pieces is None:
+        return [take(rows.window, 0)]
+    return [take(rows.pieces, (0, piece)) for piece in range(rows.piece_count[0])]

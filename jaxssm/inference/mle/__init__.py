@@ -1,0 +1,1 @@
+"""`mle`: maximum likelihood, by iterated filtering or L-BFGS."""

@@ -1,0 +1,143 @@
+"""Judging where an optimiser's starts ended: which is best, and whether it is a maximum."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxssm.data.table import Data
+from jaxssm.filters.estimation.estimator import Estimate, Estimator
+from jaxssm.filters.estimation.tuning import exact_filter
+from jaxssm.inference.mle.bounds import Bounds
+from jaxssm.inference.mle.refinement import Refinement
+from jaxssm.inference.shared.problem import FailureCounts, impossible
+from jaxssm.models.shared.binding import BoundModel
+from jaxssm.runtime.errors import quoted
+from jaxssm.runtime.random.streams import Seed
+
+_REPEATS = 64
+_NUDGE = 0.02
+# A parameter is tried at its implied bound of 0 by taking this from its log.
+_TO_ZERO = 12.0
+
+
+class CheckedMaximum(NamedTuple):
+    # Per start: its end, the log-likelihood there, and that estimate's standard error.
+    ends: np.ndarray
+    scores: np.ndarray
+    errors: np.ndarray
+    best: int
+    loglik: float
+    error: float
+    warnings: list[str]
+
+
+@dataclass
+class MaximumCheck:
+    bound: BoundModel
+    data: Data
+    space: Bounds
+    estimator: Estimator
+    seed: Seed
+    failures: FailureCounts
+
+    def maximum(
+        self, origins: np.ndarray, ends: np.ndarray, widths: np.ndarray, unsettled: np.ndarray
+    ) -> CheckedMaximum:
+        """Each argument has a row per start. `widths` are rough guesses at the likelihood's."""
+        ends, (scores, errors) = ends.copy(), self._scores("ranking", ends)
+        if not self._is_exact:
+            # IF2 climbs a perturbed model's likelihood, so it can end lower than it began.
+            first, first_errors = self._probe("origins", origins)
+            fell = first > scores + np.hypot(errors, first_errors)
+            ends[fell], scores[fell], errors[fell] = origins[fell], first[fell], first_errors[fell]
+        best = int(scores.argmax())
+        runner_up = np.delete(scores, best).max(initial=-np.inf)
+        alone = len(ends) > 1 and runner_up < scores[best] - 1 - 4 * errors[best]
+        ends[best], settled = self._refined(ends[best], widths[best])
+        # The winner's own score is flattered by having won, so it is estimated again.
+        (loglik,), (error,) = self._scores("result", ends[[best]])
+        scores[best], errors[best] = loglik, error
+        warnings = self.failures.warnings(self.bound.process)
+        if stuck := self._at_implied_bounds(ends[best], loglik, error):
+            warnings.append(
+                f"The likelihood is as high with {quoted(stuck)} at 0, a bound that was assumed "
+                f"because the start is positive. Give bounds={{{stuck[0]!r}: (None, None)}} to "
+                f"allow negative values, or bounds={{{stuck[0]!r}: (0, None)}} if 0 is the limit."
+            )
+        if unsettled[best] or not settled:
+            warnings.append(
+                "The optimiser was still climbing when it stopped. Raise iterations, or run mle "
+                "again from this result."
+            )
+        elif self._is_exact and self._highest_near(ends[best]) > loglik + _NUDGE:
+            warnings.append(
+                "The optimiser stopped short of a maximum. A hazard that jumps as the state "
+                "changes misleads its gradient: make that hazard smooth."
+            )
+        elif alone:
+            warnings.append(
+                "No two starts reached the same maximum, so there may be a higher one. Run mle "
+                "again from this result, with more starts or iterations."
+            )
+        return CheckedMaximum(ends, scores, errors, best, float(loglik), float(error), warnings)
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.estimator.filter == exact_filter(self.bound.process)
+
+    def _refined(self, position: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, bool]:
+        refinement = Refinement(
+            lambda label, positions: self._estimates(label, positions, 1).loglik,
+            lambda label, positions: self._probe(label, positions)[0],
+            self.space.bounded,
+            self.seed.child("refinement").generator(),
+            self._is_exact,
+        )
+        return refinement.run(position, np.diag(widths))
+
+    def _at_implied_bounds(self, position: np.ndarray, loglik: float, error: float) -> list[str]:
+        entries = np.flatnonzero(self.space.implied)
+        if not entries.size:
+            return []
+        scores, errors = self._probe("zero", position - _TO_ZERO * np.eye(len(position))[entries])
+        stuck = entries[
+            scores > loglik - _NUDGE - 3 * np.hypot(error, np.minimum(errors, 2 * error))
+        ]
+        return list(dict.fromkeys(self.space.names[entry] for entry in stuck))
+
+    def _highest_near(self, position: np.ndarray) -> float:
+        steps = np.eye(len(position))
+        nearby = position + _NUDGE * np.concatenate([0 * steps[:1], steps, -steps])
+        return self._probe("nearby", nearby)[0].max()
+
+    @property
+    def _repeats(self) -> int:
+        return 1 if self._is_exact else _REPEATS
+
+    def _estimates(self, label: str, positions: np.ndarray, repeats: int) -> Estimate:
+        repeated = np.repeat(positions, repeats, axis=0)
+        params = self.bound.params(self.space.values(repeated), len(repeated))
+        return self.estimator.run(self.seed.child(label), params, len(repeated))[0]
+
+    def _probe(self, label: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Scores at positions that are only being tried, whose troubles are not the result's."""
+        return _log_means(self._estimates(label, positions, self._repeats), self._repeats)
+
+    def _scores(self, label: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = self._estimates(label, positions, self._repeats)
+        self.failures = self.failures.including(found)
+        if not np.isfinite(found.loglik).any():
+            row, failures = found.dead_row.max(), FailureCounts().including(found)
+            raise impossible(self.data, self.bound.process, row, "from any start", failures)
+        return _log_means(found, self._repeats)
+
+
+def _log_means(found: Estimate, repeats: int) -> tuple[np.ndarray, np.ndarray]:
+    """The log of the mean estimate at each position, and its standard error."""
+    logs = found.loglik.reshape(-1, repeats)
+    means = logsumexp(logs, axis=1) - math.log(repeats)
+    ratios = np.exp(logs - np.where(np.isfinite(means), means, 0)[:, None])
+    return means, ratios.std(axis=1, ddof=int(repeats > 1)) / math.sqrt(repeats)

@@ -1,0 +1,133 @@
+"""`mle`: maximum likelihood."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.data.table import Data
+from jaxssm.filters.estimation import tuning
+from jaxssm.filters.estimation.estimator import Estimator
+from jaxssm.inference.mle.bounds import Bounds
+from jaxssm.inference.mle.checking import CheckedMaximum, MaximumCheck
+from jaxssm.inference.mle.if2 import If2, If2State
+from jaxssm.inference.shared.driver import drive
+from jaxssm.inference.shared.exact_likelihood import exact_loglik
+from jaxssm.inference.shared.online import single_filter
+from jaxssm.inference.shared.problem import FailureCounts, impossible
+from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.model import Model
+from jaxssm.presentation.labels import flattened
+from jaxssm.results.fit import Fit
+from jaxssm.runtime.errors import ModelError, quoted, warn, whole_number
+from jaxssm.runtime.execution.layout import check_fits, read_devices
+from jaxssm.runtime.random.streams import Seed
+
+_START_SD = 0.5
+# Where the refinement begins after L-BFGS, which gives no width of its own.
+_GUESSED_WIDTH = 0.1
+
+
+def mle(
+    key: Any,
+    model: Model,
+    data: Data,
+    start: Mapping[str, Any],
+    *,
+    bounds: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    starts: int = 6,
+    iterations: int = 60,
+    particles: int = 2000,
+    proposal: str | None = None,
+    progress: bool | None = None,
+    devices: Any = None,
+) -> Fit:
+    """Maximise the likelihood over the parameters in `start`, from it and from points around it.
+
+    `bounds` maps a name to (low, high), with None for no bound. Without an entry there, a
+    parameter that starts positive stays so. An exact likelihood is climbed by L-BFGS. Any other
+    takes iterated filtering, with `particles` per start and a `proposal` as for `storvik`. It
+    warns if the search has not settled, or has stopped at a bound of 0 that `bounds` did not give.
+    """
+    seed, space = Seed.of(key), Bounds(start, {} if bounds is None else bounds)
+    starts, iterations = whole_number("starts", starts), whole_number("iterations", iterations)
+    particles = whole_number("particles", particles, 10)
+    bound = BoundModel.of(model, fixed, space.shapes, "start or fixed")
+    if both := space.shapes.keys() & (fixed or {}).keys():
+        raise ModelError(f"{quoted(sorted(both))} is in both start and fixed. Keep it in one.")
+    rows, process, exact = bound.rows(data), bound.process, tuning.exact_filter(bound.process)
+    single = exact or single_filter(process, proposal)
+    estimator = Estimator(
+        process, rows, single, bound.shapes, starts * particles, read_devices(devices), True
+    )
+    origins = _START_SD * seed.child("starts").generator().standard_normal((starts, space.size))
+    origins[0], failures = 0, FailureCounts()
+
+    if exact:
+        # Imported here, since Optax is slow to load.
+        from jaxssm.inference.mle.lbfgs import Lbfgs
+
+        lbfgs = Lbfgs(
+            lambda free: exact_loglik(bound, rows, exact, space.values(free)), 5 * iterations
+        )
+        climb = drive(lbfgs, lambda: lbfgs.init(origins), "mle", progress)
+        trace, unsettled = climb.trace[1:], ~climb.settled
+        widths = np.full(origins.shape, _GUESSED_WIDTH)
+    else:
+        check_fits(
+            starts * particles * (6 * estimator.state_bytes + 100 * space.size),
+            f"{particles:,} particles",
+            "Use fewer.",
+        )
+        first = If2State.at(origins, particles)
+        search = drive(
+            If2(bound, space, estimator, seed, iterations), lambda: first, "mle", progress
+        )
+        if search.dead_row >= 0:
+            tried = f"with any of {starts * particles:,} particles near start"
+            raise impossible(data, process, search.dead_row, tried, search.failures)
+        trace, failures, unsettled = search.trace, search.failures, np.zeros(starts, bool)
+        widths = search.widths
+
+    ends, logliks = trace[-1]
+    checker = Estimator(process, rows, single, bound.shapes, 48, estimator.devices)
+    if not exact:
+        leader = bound.params(space.values(ends[[logliks.argmax()]]), 1)
+        filters = tuning.candidates(process, 256)
+        checker = checker.using(
+            tuning.choose(checker, filters, seed.child("tuning"), leader, 1, 0.5).filter
+        )
+    maximum = MaximumCheck(bound, data, space, checker, seed, failures).maximum(
+        origins, ends, widths, unsettled
+    )
+    for text in maximum.warnings:
+        warn(text)
+    return _fit("L-BFGS" if exact else "IF2", space, fixed or {}, trace, maximum)
+
+
+def _fit(
+    method: str,
+    space: Bounds,
+    fixed: Mapping[str, Any],
+    trace: list[tuple[np.ndarray, np.ndarray]],
+    maximum: CheckedMaximum,
+) -> Fit:
+    positions, logliks = (np.stack(column, axis=1) for column in zip(*trace, strict=True))
+    index = pd.MultiIndex.from_product(
+        [range(len(positions)), range(1, len(trace) + 1)], names=["start", "iteration"]
+    )
+    columns = {**flattened(space.values(positions), 2), "loglik": logliks}
+    ends = space.values(maximum.ends)
+    table = {**flattened(ends, 1), "loglik": maximum.scores, "standard_error": maximum.errors}
+    best = {n: v[maximum.best] if v.ndim > 1 else float(v[maximum.best]) for n, v in ends.items()}
+    return Fit(
+        method=method,
+        params={**fixed, **best},
+        loglik=maximum.loglik,
+        standard_error=maximum.error,
+        starts=pd.DataFrame(table).rename_axis("start"),
+        trace=pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index),
+        warnings=tuple(maximum.warnings),
+    )

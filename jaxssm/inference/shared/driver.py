@@ -1,0 +1,48 @@
+"""The one loop that drives every sampler, with its progress bar and its checkpoint."""
+
+import typing
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+from jaxssm.inference.shared.checkpoint import Checkpoint, from_plain
+from jaxssm.runtime.progress import progress_bar
+
+State = TypeVar("State")
+
+
+class Stepper(Protocol[State]):
+    """A pure kernel: each state depends on the last one alone, so a saved one resumes exactly."""
+
+    def step(self, state: State) -> State: ...
+
+    def progress(self, state: State) -> tuple[int, int, str]:
+        """The steps done, their total, and a remark for the progress bar."""
+
+
+def drive(
+    stepper: Stepper[State],
+    init: Callable[[], State],
+    label: str,
+    progress: bool | None,
+    checkpoint: Checkpoint | None = None,
+) -> State:
+    """Step to the end, from the checkpoint's stage `label` if it has one, and else from `init`."""
+    saved = None
+    if checkpoint and label in checkpoint.stages:
+        saved = from_plain(typing.get_type_hints(stepper.step)["return"], checkpoint.stages[label])
+    state = init() if saved is None else saved
+    done, total, remark = stepper.progress(state)
+    try:
+        with progress_bar(progress, total, label, done) as bar:
+            while done < total:
+                state = stepper.step(state)
+                done, total, remark = stepper.progress(state)
+                bar.set_postfix_str(remark, refresh=False)
+                bar.update(done - bar.n)
+                if checkpoint:
+                    checkpoint.keep(label, state)
+    finally:
+        # Also on Ctrl-C, or on an error: the last whole step is kept.
+        if checkpoint and state is not saved:
+            checkpoint.keep(label, state, now=True)
+    return state

@@ -1,0 +1,23 @@
+"""Likelihoods that are exact, and so can be differentiated."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm.filters.estimation import loop
+from jaxssm.filters.protocol import Filter
+from jaxssm.models.shared.binding import BoundModel
+from jaxssm.observations.rows import Row
+from jaxssm.runtime.arrays import Array, repeat
+
+
+def exact_loglik(
+    bound: BoundModel, rows: Row, filter: Filter, values: Mapping[str, Array]
+) -> Array:
+    """At one set of values, inside compiled code. A fault in the model gives -inf."""
+    batch = jnp.zeros((1, 2), np.uint32), bound.params(repeat(dict(values), 1), 1)
+    return loop.estimate.function(
+        (bound.process, filter), (jax.tree.map(jnp.asarray, rows), None), batch
+    ).loglik[0]

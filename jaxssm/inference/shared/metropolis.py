@@ -1,0 +1,114 @@
+"""Metropolis-Hastings steps for many walkers, with an estimated likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxssm.filters.estimation.estimator import Estimate, Estimator
+from jaxssm.inference.shared.problem import Problem
+from jaxssm.inference.shared.proposal import CrossFitted, Proposal
+from jaxssm.runtime.arrays import choose, take
+from jaxssm.runtime.random.streams import Seed
+
+# A fall in the log prior that a likelihood hardly ever makes up for.
+_STEEP_FALL = 20.0
+
+
+class Thetas(NamedTuple):
+    """Each keeps the estimate that it was accepted with, split as in `Estimate`."""
+
+    position: np.ndarray
+    log_prior: np.ndarray
+    earlier: np.ndarray
+    last: np.ndarray
+    particle_states: list[np.ndarray]
+
+    def log_target(self, power: float) -> np.ndarray:
+        return self.log_prior + self.earlier + power * self.last
+
+
+class Move(NamedTuple):
+    thetas: Thetas
+    accepted: np.ndarray
+    # The squared length of the move made, in the proposal's own units.
+    jump: np.ndarray
+
+
+def evaluate(
+    problem: Problem,
+    estimator: Estimator,
+    seed: Seed,
+    position: np.ndarray,
+    stop: int | None = None,
+) -> tuple[Thetas, Estimate]:
+    (values, log_prior), runs = problem.priors.evaluate(position), len(position)
+    found, particle_states = estimator.run(seed, problem.bound.params(values, runs), runs, stop)
+    return Thetas(position, log_prior, found.earlier, found.last, particle_states), found
+
+
+def steps(
+    problem: Problem,
+    estimator: Estimator,
+    seed: Seed,
+    thetas: Thetas,
+    proposal: Proposal | CrossFitted,
+    independent: np.ndarray,
+    stop: int | None = None,
+    power: float = 1.0,
+) -> tuple[list[Move], Estimate]:
+    """Each leaves invariant the posterior given the rows before `stop`, the last raised to `power`.
+
+    `independent`, of shape (steps, walkers), says which proposals ignore where the walker stands.
+    All after the first step must, so that the filters of every step can run as one batch.
+    """
+    assert independent[1:].all()
+    generator, (count, size) = seed.child("proposal").generator(), thetas.position.shape
+    points = proposal.draw(generator, thetas.position, independent)
+    first_stage_log_uniforms, log_uniforms = -generator.standard_exponential(
+        (2, *independent.shape)
+    )
+    log_priors = problem.priors.evaluate(points.reshape(-1, size))[1].reshape(independent.shape)
+    candidates = _may_pass_first_stage(thetas.log_prior, log_priors, first_stage_log_uniforms)
+    batch = np.where(candidates[..., None], points, thetas.position).reshape(-1, size)
+    evaluated, found = evaluate(problem, estimator, seed, batch, stop)
+    moves = []
+    for step, point in enumerate(points):
+        proposed = take(evaluated, np.s_[step * count : (step + 1) * count])
+        steep = _steep_part(log_priors[step] - thetas.log_prior)
+        balance = proposal.log_density(thetas.position) - proposal.log_density(point)
+        gained = proposed.log_target(power) + np.where(independent[step], balance, 0)
+        needed = thetas.log_target(power) + steep + log_uniforms[step]
+        accepted = (steep > first_stage_log_uniforms[step]) & (gained > needed)
+        jump = np.where(accepted, proposal.squared_length(point - thetas.position), 0)
+        thetas = _merged(accepted, proposed, thetas)
+        moves.append(Move(thetas, accepted, jump))
+    return moves, found
+
+
+def _steep_part(change: np.ndarray) -> np.ndarray:
+    """Delayed acceptance tests this part of the change in the log prior first.
+
+    So absurd rates are rejected unsimulated. It is odd in the move, which keeps the step exact.
+    """
+    return change - np.clip(change, -_STEEP_FALL, _STEEP_FALL)
+
+
+def _may_pass_first_stage(
+    log_prior: np.ndarray, log_priors: np.ndarray, first_stage_log_uniforms: np.ndarray
+) -> np.ndarray:
+    """The proposals that pass the first test from some point that the walker may have reached."""
+    lowest, candidates = log_prior, []
+    for proposed, log_uniform in zip(log_priors, first_stage_log_uniforms, strict=True):
+        candidates.append(_steep_part(proposed - lowest) > log_uniform)
+        lowest = np.where(candidates[-1], np.minimum(lowest, proposed), lowest)
+    return np.array(candidates)
+
+
+def _merged(accepted: np.ndarray, proposed: Thetas, thetas: Thetas) -> Thetas:
+    # The clouds are large, so the new ones are overwritten instead of merged into a third set.
+    for new, old in zip(proposed.particle_states, thetas.particle_states, strict=True):
+        np.copyto(new, old, where=~accepted.reshape(-1, *[1] * (new.ndim - 1)))
+    kept = choose(
+        accepted, proposed._replace(particle_states=[]), thetas._replace(particle_states=[])
+    )
+    return kept._replace(particle_states=proposed.particle_states)

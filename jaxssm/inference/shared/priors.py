@@ -1,0 +1,220 @@
+"""Priors on the unconstrained scale, on which every sampler walks.
+
+The arithmetic is in float64 on the host: in float32 a Gamma(0.1, 1) draw is now and then 0.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import betaln, gammaln
+from numpyro.distributions.transforms import biject_to
+
+from jaxssm.models.shared.model import read_values
+from jaxssm.runtime.arrays import Array, on_host
+from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.execution.precision import full_precision
+from jaxssm.runtime.random.streams import Seed
+
+_FARTHEST = 700.0
+
+
+class Priors:
+    """A position is a vector that joins all the parameters that have a distribution."""
+
+    def __init__(self, priors: Any) -> None:
+        if not isinstance(priors, Mapping):
+            raise ModelError(
+                "priors must be a dict from parameters to NumPyro distributions, such as "
+                f"{{'beta': dist.Gamma(2, 1)}}, not {priors!r:.60}."
+            )
+        self.given = dict(priors)
+        laws = {name: law for name, law in priors.items() if isinstance(law, dist.Distribution)}
+        for name, value in priors.items():
+            if name not in laws and (
+                callable(value) or isinstance(value, str | tuple) or hasattr(value, "rvs")
+            ):
+                raise ModelError(
+                    f"priors[{name!r}] must be a NumPyro distribution such as dist.Uniform(0, 1), "
+                    "from `import numpyro.distributions as dist`, or a number that fixes it, not "
+                    f"{value!r:.60}."
+                )
+        self.fixed = read_values({n: v for n, v in priors.items() if n not in laws}, "priors", True)
+        if not laws:
+            raise ModelError(
+                "priors holds no distribution, so there is nothing to infer. Give one."
+            )
+        for name, law in laws.items():
+            _check(name, law)
+        self.names = tuple(laws)
+        self.shapes = {name: law.shape() for name, law in laws.items()}
+        with _precisely():
+            self._laws = jax.tree.map(_widened, tuple(laws.values()))
+        self.size = sum(math.prod(_free_shape(law)) for law in self._laws)
+
+    def sample(self, seed: Seed, count: int) -> np.ndarray:
+        with _precisely():
+            position = np.asarray(_sample(self._laws, seed.words, count))
+        # A draw that rounds to the edge of its support comes back to just inside.
+        return np.nan_to_num(position, nan=np.nan, posinf=_FARTHEST, neginf=-_FARTHEST)
+
+    def evaluate(self, position: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """For rows of positions: the natural values, and the log density with its Jacobian."""
+        with _precisely():
+            values, density = jax.tree.map(np.asarray, _evaluate(self._laws, position))
+        return dict(zip(self.names, values, strict=True)), np.where(
+            np.isfinite(density), density, -np.inf
+        )
+
+    def values(self, position: np.ndarray) -> dict[str, np.ndarray]:
+        return self.evaluate(position)[0]
+
+    def positions(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The inverse of `values`, which is not finite outside the priors' support."""
+        parts = []
+        with _precisely():
+            for name, law in zip(self.names, self._laws, strict=True):
+                base, transforms = _parts(law)
+                free = jnp.asarray(values[name])
+                for transform in reversed([biject_to(base.support), *transforms]):
+                    free = transform.inv(free)
+                parts.append(np.reshape(free, (len(free), -1)))
+        return np.concatenate(parts, axis=1)
+
+    def chain_values(self, position: np.ndarray) -> dict[str, np.ndarray]:
+        """For positions with the leading axes (chain, draw)."""
+        flat = self.values(position.reshape(-1, self.size))
+        return {name: v.reshape(position.shape[:2] + v.shape[1:]) for name, v in flat.items()}
+
+    def traced(self, position: Array) -> tuple[dict[str, Array], Array]:
+        """`evaluate` for one position, inside compiled code and at the user's precision."""
+        values, density = _at(tuple(self.given[name] for name in self.names), position)
+        return dict(zip(self.names, values, strict=True)), density
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Values and densities at fixed points, which tell priors apart."""
+        points = (
+            np.sin(np.arange(1.0, 1 + 8 * self.size)).reshape(8, self.size)
+            * np.arange(1, 9)[:, None]
+            / 2
+        )
+        values, density = self.evaluate(points)
+        return {
+            "names": list(self.names),
+            "values": values,
+            "density": density,
+            "fixed": self.fixed,
+        }
+
+
+@contextlib.contextmanager
+def _precisely() -> Iterator[None]:
+    with on_host(), dist.distribution.validation_enabled(False):
+        yield
+
+
+def _widened(leaf: Any) -> Any:
+    return np.asarray(leaf, np.float64) if np.asarray(leaf).dtype.kind in "if" else leaf
+
+
+def _check(name: str, law: Any) -> None:
+    label = f"The prior of {name!r}, {type(law).__name__},"
+    if isinstance(law, dist.Delta):
+        raise ModelError(f"{label} has no density. To fix a parameter, give a plain number.")
+    if law.support.is_discrete:
+        raise ModelError(
+            f"{label} is discrete. Give it a continuous one: in `initial` a value is rounded, and "
+            "elsewhere you can write round(...)."
+        )
+    if isinstance(law, dist.ImproperUniform):
+        raise ModelError(f"{label} cannot be drawn from. Give a proper prior, however wide.")
+    for argument, constraint in law.arg_constraints.items():
+        value = vars(law).get(argument)
+        if value is None or dist.constraints.is_dependent(constraint):
+            continue
+        if not np.all(constraint(np.asarray(value))):
+            raise ModelError(f"{label} has an invalid {argument}, {value}. Correct it.")
+    low, high = (getattr(law.support, end, None) for end in ("lower_bound", "upper_bound"))
+    if low is not None and high is not None and not np.all(np.asarray(low) < np.asarray(high)):
+        raise ModelError(f"{label} runs from {low} to {high}. Put the lower end first.")
+
+
+def _parts(law: Any) -> tuple[Any, list[Any]]:
+    """The distribution to walk on, and the transforms that lead from it to the value.
+
+    So LogUniform is walked in its logarithm.
+    """
+    if isinstance(law, dist.Independent):
+        return _parts(law.base_dist)
+    if isinstance(law, dist.TransformedDistribution) and not isinstance(
+        law, dist.FoldedDistribution
+    ):
+        base, transforms = _parts(law.base_dist)
+        if base.shape() == law.shape():
+            return base, [*transforms, *law.transforms]
+    return law, []
+
+
+def _free_shape(law: Any) -> tuple[int, ...]:
+    base = _parts(law)[0]
+    return biject_to(base.support).inverse_shape(base.shape())
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@full_precision
+def _sample(laws: tuple[Any, ...], words: Array, count: int) -> Array:
+    keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), len(laws))
+    return jnp.concatenate(
+        [
+            _draw(_parts(law)[0], k, count).reshape(count, -1)
+            for law, k in zip(laws, keys, strict=True)
+        ],
+        1,
+    )
+
+
+def _draw(law: Any, key: Array, count: int) -> Array:
+    shape = (count, *law.shape())
+    if isinstance(law, dist.Gamma):
+        return jax.random.loggamma(key, law.concentration, shape) - jnp.log(law.rate)
+    if isinstance(law, dist.Beta):
+        ends = zip(jax.random.split(key), (law.concentration1, law.concentration0), strict=True)
+        ones, zeros = (jax.random.loggamma(k, concentration, shape) for k, concentration in ends)
+        return ones - zeros
+    return biject_to(law.support).inv(law.sample(key, (count,)))
+
+
+def _at(laws: tuple[Any, ...], position: Array) -> tuple[list[Array], Array]:
+    values, density, used = [], 0.0, 0
+    for law in laws:
+        shape, (base, transforms) = _free_shape(law), _parts(law)
+        free = position[used : used + math.prod(shape)].reshape(shape)
+        used += math.prod(shape)
+        value, term = _constrained(base, free)
+        values.append(functools.reduce(lambda x, transform: transform(x), transforms, value))
+        density += term.sum()
+    return values, density
+
+
+_evaluate = jax.jit(full_precision(jax.vmap(_at, (None, 0))))
+
+
+def _constrained(law: Any, free: Array) -> tuple[Array, Array]:
+    """Gamma and Beta have closed forms that hold where the value itself underflows."""
+    if isinstance(law, dist.Gamma):
+        a, scaled = law.concentration, free + jnp.log(law.rate)
+        return jnp.exp(free), a * scaled - jnp.exp(scaled) - gammaln(a)
+    if isinstance(law, dist.Beta):
+        a, b = law.concentration1, law.concentration0
+        return jax.nn.sigmoid(free), a * jax.nn.log_sigmoid(free) + b * jax.nn.log_sigmoid(
+            -free
+        ) - betaln(a, b)
+    transform = biject_to(law.support)
+    value = transform(free)
+    return value, law.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()

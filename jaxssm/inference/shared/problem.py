@@ -1,0 +1,204 @@
+"""A model, data and priors, checked against each other: what every sampler starts from."""
+
+import importlib.metadata
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxssm.data.table import Data, row_name
+from jaxssm.filters.estimation.estimator import Estimate, Estimator
+from jaxssm.filters.protocol import Filter
+from jaxssm.inference.shared.priors import Priors
+from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.model import Model, cautions_about
+from jaxssm.models.shared.process import Process
+from jaxssm.results.posterior import Continuation, Posterior
+from jaxssm.runtime.arrays import float_type, is_traced
+from jaxssm.runtime.errors import DataError, ModelError, warn
+from jaxssm.runtime.execution.layout import read_devices
+from jaxssm.simulators.protocol import is_fault
+from jaxssm.storage.records import digest_functions, is_whole, record, restore, same
+
+
+class FailureCounts(NamedTuple):
+    """What went wrong inside a sampler's filters, counted so that it is reported once."""
+
+    exhausted: int = 0
+    exhausted_status: int = 0
+    faults: int = 0
+    fault_status: int = 0
+
+    def including(self, found: Estimate) -> "FailureCounts":
+        faulty = is_fault(found.failure)
+        return FailureCounts(
+            self.exhausted + int(found.given_up[~faulty].sum(dtype=np.int64)),
+            max(self.exhausted_status, int(found.failure[~faulty].max(initial=0))),
+            self.faults + int(faulty.sum()),
+            max(self.fault_status, int(found.failure[faulty].max(initial=0))),
+        )
+
+    def warnings(self, process: Process) -> list[str]:
+        found = []
+        if self.exhausted:
+            found.append(
+                f"{self.exhausted:,} particle(s) were given up and got weight zero, which is "
+                "harmless only at parameters that fit badly anyway. Each "
+                f"{process.explain(self.exhausted_status)}"
+            )
+        if self.faults:
+            found.append(
+                f"{self.faults:,} set(s) of parameters were rejected, as if the priors ruled them "
+                f"out. {process.explain(self.fault_status)}"
+            )
+        return found
+
+
+def impossible(
+    data: Data, process: Process, row: int, tried: str, failures: FailureCounts
+) -> DataError:
+    """The error for a row that no particle survived."""
+    cells = ", ".join(f"{name} = {data[name][row]:.10g}" for name in process.columns)
+    causes = "".join(f" {text}" for text in failures.warnings(process))
+    return DataError(
+        f"The model could not produce row {row_name(data, row)} of the data, where {cells}, "
+        f"{tried}. Check that row, t0, the starting counts and the parameters, or allow for noise "
+        f"in `observe`.{causes}"
+    )
+
+
+class Problem:
+    def __init__(
+        self, model: Model, data: Data, priors: Mapping[str, Any], devices: Any = None
+    ) -> None:
+        if is_traced():
+            raise ModelError(
+                "Samplers compile their own work, and cannot run under jit. Call this directly."
+            )
+        self.model, self.data, self.priors = model, data, Priors(priors)
+        self.bound = BoundModel.of(model, self.priors.fixed, self.priors.shapes, "priors")
+        self.process = self.bound.process
+        self.rows, self.devices = self.bound.rows(data), read_devices(devices)
+        self.identity = self._identify()
+
+    def estimator(self, filter: Filter, runs: int, resumable: bool = False) -> Estimator:
+        return Estimator(
+            self.process, self.rows, filter, self.bound.shapes, runs, self.devices, resumable
+        )
+
+    def params(self, position: np.ndarray) -> dict[str, np.ndarray]:
+        return self.bound.params(self.priors.values(position), len(position))
+
+    def _identify(self) -> dict[str, Any]:
+        """What tells this problem from another, as plain data."""
+        model = record(self.model)
+        return {
+            "model": model,
+            "functions": None if is_whole(model) else digest_functions(self.bound, self.rows),
+            "versions": [jax.__version__, importlib.metadata.version("jaxssm")],
+            "priors": self.priors.fingerprint(),
+            "precision": float_type().name,
+        }
+
+    def difference(self, identity: Mapping[str, Any]) -> str | None:
+        """The first thing in which the problem with that identity was another."""
+        own, model = self.identity, identity["model"]
+        # Restoring it fills in the arguments that later releases have added.
+        if not same(own["model"], record(restore(model)) if is_whole(model) else model):
+            return "model"
+        if own["precision"] != identity["precision"]:
+            return f"precision, {identity['precision']}"
+        if not same(own["priors"], identity["priors"], 1e-6):
+            return "set of priors"
+        if own["functions"] != identity["functions"]:
+            if own["versions"] == identity["versions"]:
+                return "model"
+            warn(
+                "The saved run used other versions of JAX or jaxssm, so the model's functions "
+                "could not be compared with it. They are taken to be the same."
+            )
+        return None
+
+    def impossible(self, row: int, tried: str, failures: FailureCounts) -> DataError:
+        return impossible(self.data, self.process, row, tried, failures)
+
+    def posterior(
+        self,
+        method: str,
+        values: Mapping[str, np.ndarray],
+        filter: Filter | None,
+        failures: FailureCounts,
+        diagnostics: Mapping[str, Any],
+        warnings: list[str],
+        resume: Mapping[str, Any] | None = None,
+        approximation: str | None = None,
+        update: Callable[..., Posterior] | None = None,
+        **parts: Any,
+    ) -> Posterior:
+        """The result, for `values` of shape (chain, draw, ...), with every warning given once."""
+        approximation = approximation or (filter.approximation if filter else None)
+        if approximation:
+            parts["log_evidence"] = None
+        warnings = [*warnings, *failures.warnings(self.process)]
+        for text in warnings:
+            warn(text)
+        # These were given before the run, when there was still time to stop it.
+        warnings = [*cautions_about(self.model, self.process, self.data), *warnings]
+        diagnostics = {
+            **diagnostics,
+            **({"particles": filter.particles} if filter else {}),
+            "exhausted": failures.exhausted,
+            "faults": failures.faults,
+            "approximate": approximation is not None,
+            "approximation": approximation,
+            "warnings": warnings,
+        }
+        return Posterior(
+            method,
+            {name: values[name] for name in self.priors.names},
+            diagnostics,
+            fixed=self.priors.fixed,
+            filter=filter,
+            model=self.model,
+            data=self.data,
+            priors=self.priors.given,
+            continuation=Continuation(
+                {
+                    "identity": self.identity,
+                    "columns": list(self.process.columns),
+                    **(resume or {}),
+                },
+                update,
+            ),
+            **parts,
+        )
+
+    @classmethod
+    def continuing(cls, posterior: Posterior, data: Data, devices: Any) -> "Problem":
+        """The same problem on longer data."""
+        model, priors, old = posterior.model, posterior.priors, posterior.data
+        assert model is not None
+        assert priors is not None
+        assert old is not None
+        problem = cls(model, data, priors, devices)
+        if difference := problem.difference(posterior.continuation.saved["identity"]):
+            raise ModelError(f"This result was fitted with another {difference}. Use the same one.")
+        advice = (
+            f"update needs the {len(old)} rows already fitted, unchanged, and then the new ones"
+        )
+        if len(data) < len(old):
+            raise DataError(f"{advice}, but there are only {len(data)}.")
+        pairs = [
+            (old.times, data.times),
+            *((old[name], data[name]) for name in problem.process.columns),
+        ]
+        changed = np.any(
+            [~np.isclose(a, b[: len(old)], 0, 0, equal_nan=True) for a, b in pairs], axis=0
+        )
+        if changed.any():
+            raise DataError(
+                f"{advice}, but row {row_name(data, int(changed.argmax()))} differs. To change it, "
+                "fit again."
+            )
+        return problem

@@ -1,0 +1,75 @@
+"""Weighted parameter particles, on the host."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxssm.presentation.labels import flattened, percent
+from jaxssm.runtime.random.streams import Seed
+
+FEW_SURVIVORS = 20
+_LEVELS = (0.025, 0.5, 0.975)
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def _log_sum(logs: np.ndarray) -> float:
+    # SciPy's takes ten times as long, which shows in a sampler that calls it at every row.
+    return logs.max() + np.log(np.exp(logs - logs.max()).sum())
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    return 0.0 if log_weights.max() == -np.inf else float(1 / np.sum(normalised(log_weights) ** 2))
+
+
+def collapsed(ess: float, draws: int) -> bool:
+    return ess < min(FEW_SURVIVORS, draws / 10)
+
+
+def reweighted(log_weights: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, float]:
+    """The new normalised log weights, and the log of the factors' weighted mean."""
+    joint = log_weights + log_factors
+    total = _log_sum(joint)
+    return joint - total, float(total - _log_sum(log_weights))
+
+
+def systematic(
+    generator: np.random.Generator, log_weights: np.ndarray, count: int | None = None
+) -> np.ndarray:
+    count = count or len(log_weights)
+    weights = normalised(log_weights)
+    live = np.flatnonzero(weights)
+    places = np.searchsorted(
+        np.cumsum(weights[live]), (np.arange(count) + generator.random()) / count
+    )
+    return live[np.minimum(places, len(live) - 1)]
+
+
+def shuffled(seed: Seed, log_weights: np.ndarray, count: int | None = None) -> np.ndarray:
+    """The indices of equally weighted draws, in random order."""
+    generator = seed.generator()
+    return generator.permutation(systematic(generator, log_weights, count))
+
+
+def describe(values: Mapping[str, np.ndarray], log_weights: np.ndarray) -> dict[str, float]:
+    """Each parameter's mean, sd and quantiles, as one row of a sampler's history."""
+    weights, row = normalised(log_weights), {}
+    live = weights > 0
+    for name, column in flattened(values, 1).items():
+        column = column[live]
+        mean = np.sum(weights[live] * column)
+        row[f"{name} mean"] = mean
+        row[f"{name} sd"] = np.sqrt(np.sum(weights[live] * (column - mean) ** 2))
+        quantiles = np.quantile(column, _LEVELS, weights=weights[live], method="inverted_cdf")
+        row |= {f"{name} {percent(level)}": q for level, q in zip(_LEVELS, quantiles, strict=True)}
+    return row
+
+
+def extended(history: Mapping[str, np.ndarray], row: Mapping[str, float]) -> dict[str, np.ndarray]:
+    return {
+        name: np.append(history[name], value) if history else np.array([value])
+        for name, value in row.items()
+    }

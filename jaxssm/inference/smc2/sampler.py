@@ -1,0 +1,135 @@
+"""`smc2`: starting the kernel, judging its result, and going on to more data."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.data.table import Data, row_name
+from jaxssm.filters.estimation import tuning
+from jaxssm.filters.protocol import Filter
+from jaxssm.inference.shared import filter_choice, weights
+from jaxssm.inference.shared.checkpoint import Checkpoint, from_plain, to_plain
+from jaxssm.inference.shared.driver import drive
+from jaxssm.inference.shared.filter_choice import FilterChoice
+from jaxssm.inference.shared.problem import Problem
+from jaxssm.inference.smc2.kernel import Smc2, Smc2State
+from jaxssm.inference.smc2.pilot import PILOT_DRAWS, pilot
+from jaxssm.models.shared.model import Model
+from jaxssm.presentation.labels import time_index
+from jaxssm.results.posterior import Posterior
+from jaxssm.runtime.arrays import take
+from jaxssm.runtime.errors import ModelError, whole_number
+from jaxssm.runtime.random.streams import Seed
+from jaxssm.storage.records import is_whole, record, restore
+
+
+def smc2(
+    key: Any,
+    model: Model,
+    data: Data,
+    priors: Mapping[str, Any],
+    *,
+    filter: Filter | None = None,
+    draws: int = 2000,
+    max_particles: int = tuning.MAX_PARTICLES,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Any = None,
+) -> Posterior:
+    """The posterior and the evidence, by taking in the data row by row. It needs no tuning.
+
+    With `filter=None` and over 512 `draws`, a small pilot run picks the filter and its size. A
+    filter that proves too noisy, a given one too, grows up to `max_particles`. Each size compiles
+    anew.
+    """
+    seed, draws = Seed.of(key), whole_number("draws", draws, 10)
+    most = whole_number("max_particles", max_particles)
+    problem = Problem(model, data, priors, devices)
+    filters = filter_choice.offered(problem.process, filter, most)
+    sampler = Smc2(problem, seed, filters, draws, most)
+    estimator = sampler.estimator(FilterChoice(0, filters[0].particles))
+    call = {
+        "sampler": "smc2",
+        "key": seed.words,
+        "filter": filter,
+        "draws": draws,
+        "max_particles": most,
+    }
+    saved = None if checkpoint is None else Checkpoint(checkpoint, problem, call)
+
+    def start() -> Smc2State:
+        if filter is not None or not estimator.can_grow or draws <= 2 * PILOT_DRAWS:
+            return sampler.init()
+        state, pilot_points = pilot(sampler, progress, saved)
+        pilot_filter, points = sampler.estimator(state.choice), problem.params(pilot_points[:8])
+        choice, _ = filter_choice.best(pilot_filter, filters, seed.child("tuning"), points, most)
+        return sampler.fresh(choice, 0, state.failures)
+
+    return _result(sampler, drive(sampler, start, "smc2", progress, saved))
+
+
+def update_smc2(
+    posterior: Posterior, key: Any, data: Data, progress: bool | None, devices: Any
+) -> Posterior:
+    problem, saved = Problem.continuing(posterior, data, devices), posterior.continuation.saved
+    if not is_whole(saved["filters"]) and posterior.filter is None:
+        raise ModelError(
+            "update needs the filter, whose proposal could not be saved. Use load(path, "
+            "filter=...)."
+        )
+    filters: Any = restore(saved["filters"]) if is_whole(saved["filters"]) else (posterior.filter,)
+    state = from_plain(Smc2State, saved["state"])
+    sampler = Smc2(problem, Seed.of(key), filters, len(state.log_weights), saved["max_particles"])
+    return _result(sampler, drive(sampler, lambda: state, "smc2", progress))
+
+
+def _result(sampler: Smc2, state: Smc2State) -> Posterior:
+    problem, thetas, history = sampler.problem, sampler.sample(state), state.history
+    ess, rates = sampler.effective_size(state), history["acceptance"][history["moves"] > 0]
+    diagnostics = {
+        "ess": ess,
+        "acceptance": float(rates[-1]) if rates.size else np.nan,
+        "moves": int(history["moves"].sum()),
+        "restarts": state.restarts,
+    }
+    resume = {
+        "state": to_plain(state),
+        "filters": record(sampler.filters),
+        "max_particles": sampler.max_particles,
+    }
+    return problem.posterior(
+        "smc2",
+        take(problem.priors.values(thetas.position), np.newaxis),
+        state.choice.of(sampler.filters),
+        state.failures,
+        diagnostics,
+        _warnings(state, ess, problem.data),
+        resume,
+        update=update_smc2,
+        log_evidence=state.log_evidence,
+        history=pd.DataFrame(history, time_index(problem.data.times, problem.data.dated)),
+        sample_stats={"loglik": (thetas.earlier + thetas.last)[None]},
+    )
+
+
+def _warnings(state: Smc2State, ess: float, data: Data) -> list[str]:
+    sizes, draws, found = state.history["ess"], len(state.log_weights), []
+    advice = (
+        f"The hardest row was row {row_name(data, int(sizes.argmin()))}. If it is an outlier, "
+        "observe through a heavy-tailed law such as StudentT. Otherwise raise draws, or give a "
+        "filter with more particles (and raise max_particles, if it has reached that)."
+    )
+    if weights.collapsed(sizes.min(), draws):
+        found.append(
+            f"The cloud of parameters collapsed to an ESS of {sizes.min():.1f}, so the evidence "
+            f"is unreliable and the draws may miss part of the posterior. {advice}"
+        )
+    if ess < draws / 20 or state.rank_correlation > 0.8:
+        found.append(
+            "The moves were stuck, so the evidence is unreliable and the draws may spread too "
+            f"little. They are worth at most {ess:.0f} independent ones. {advice}"
+        )
+    return found

@@ -1,0 +1,269 @@
+"""`LinearGaussianModel`: a state that moves and is seen linearly, with Gaussian noise."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxssm.models.shared.model import Model, Shapes, read_values
+from jaxssm.models.shared.process import Process
+from jaxssm.models.state_space_model import FunctionProcess
+from jaxssm.observations.functions import Custom
+from jaxssm.observations.rows import Row
+from jaxssm.runtime.arrays import Array, Tree, as_float, float_type
+from jaxssm.runtime.errors import DataError, ModelError
+from jaxssm.runtime.probing import probe
+from jaxssm.simulators.protocol import Failure
+
+
+class LinearGaussianModel(Model):
+    """x starts as N(m, P), moves to N(F x + c, Q), and is seen as N(H x + d, R).
+
+    Each of these is an array or a function that returns one: `fn(params, dt)` for the three of
+    the transition, and `fn(params)` for the rest. A number stands for that multiple of the
+    identity, and a vector for a diagonal covariance. Where no time passes the state stays put.
+
+    Args:
+        columns: The data columns, in the order of H's rows.
+        states: Names for the entries of x. Without them the whole vector is called "x".
+        params: Default values of parameters.
+        t0: When x has its initial distribution: 0 by default.
+
+    >>> local_level = LinearGaussianModel(
+    ...     initial_mean=0, initial_covariance=1e7,
+    ...     transition_matrix=1, transition_covariance=lambda p, dt: p["q"] * dt,
+    ...     observation_matrix=1, observation_covariance=lambda p: p["r"],
+    ...     columns=["volume"], states=["level"], t0=1871,
+    ... )
+    """
+
+    columns: tuple[str, ...]
+    states: tuple[str, ...] | None
+    _parts: tuple[tuple[str, Any], ...]
+
+    def __init__(
+        self,
+        *,
+        initial_mean: Any,
+        initial_covariance: Any,
+        transition_matrix: Any,
+        transition_covariance: Any,
+        observation_matrix: Any,
+        observation_covariance: Any,
+        columns: str | Sequence[str],
+        transition_offset: Any = 0.0,
+        observation_offset: Any = 0.0,
+        states: str | Sequence[str] | None = None,
+        params: Mapping[str, Any] | None = None,
+        t0: Any = None,
+    ) -> None:
+        parts = {
+            "initial_mean": initial_mean,
+            "initial_covariance": initial_covariance,
+            "transition_matrix": transition_matrix,
+            "transition_offset": transition_offset,
+            "transition_covariance": transition_covariance,
+            "observation_matrix": observation_matrix,
+            "observation_offset": observation_offset,
+            "observation_covariance": observation_covariance,
+        }
+        arrays = read_values({n: p for n, p in parts.items() if not callable(p)}, "the model", True)
+        names = None if states is None else _names("states", states)
+        super().__init__(
+            **parts | arrays, columns=_names("columns", columns), states=names, params=params, t0=t0
+        )
+        constants = {name: (array.shape, array.tobytes()) for name, array in arrays.items()}
+        self._set(_parts=tuple((parts | constants).items()))
+
+    def __repr__(self) -> str:
+        return f"LinearGaussianModel observing {', '.join(self.columns)}"
+
+    def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
+        def size(key: Array, state: Tree, params: Tree, t: Array) -> Array:
+            return jnp.ravel(System(self._parts, 0, 0).value("initial_mean", params))
+
+        def everything(key: Array, state: Tree, params: Tree, t: Array) -> Tree:
+            return system.start(params), system.move(params, t), system.see(params)
+
+        def moving(key: Array, state: Tree, params: Tree, dt: Array) -> Tree:
+            return [system.value(n, params, dt) for n, _ in self._parts if "transition" in n]
+
+        def starting(key: Array, state: Tree, params: Tree, t: Array) -> Tree:
+            return system.start(params)
+
+        label = "A function of the LinearGaussianModel"
+        states = len(self.states) if self.states else probe(label, size, (), shapes).output.size
+        system = System(self._parts, states, len(self.columns))
+        process = LinearProcess(
+            observations=(Custom(self.columns, _Method(system, "observe"), None, False, True),),
+            parameters=tuple(sorted(probe(label, everything, (), shapes).params)),
+            reads_time=False,
+            initial=_Method(system, "initial"),
+            transition=_Method(system, "transition"),
+            types=(float_type(),),
+            reads_gap=probe(label, moving, (), shapes).reads_time,
+            initial_params=probe(label, starting, (), shapes).params,
+            system=system,
+            names=self.states,
+        )
+        return process, (), self.states or ()
+
+    def _windows(self, process: Process, times: np.ndarray) -> Row:
+        gaps = np.diff(times, prepend=self._clock.start)
+        gaps = gaps[gaps > 0]
+        if process.stepwise and gaps.size and np.ptp(gaps) > 1e-6 * gaps.max():
+            raise DataError(
+                f"The gaps between t0 and the rows range from {gaps.min():g} to {gaps.max():g}, "
+                "but the transition is the same for all. Make it depend on dt, or "
+                "add blank rows so that the gaps are equal."
+            )
+        return super()._windows(process, times)
+
+
+def _names(argument: str, names: Any) -> tuple[str, ...]:
+    listed = tuple(names) if isinstance(names, list | tuple) else (names,)
+    if not listed or not all(isinstance(n, str) for n in listed) or len(set(listed)) < len(listed):
+        raise ModelError(f"{argument} must be a list of distinct names, not {names!r}.")
+    return listed
+
+
+@dataclass(frozen=True)
+class System:
+    """The model's arrays for one particle, at their full shapes."""
+
+    parts: tuple[tuple[str, Any], ...]
+    states: int
+    columns: int
+
+    def value(self, name: str, *arguments: Any) -> Array:
+        part = dict(self.parts)[name]
+        return as_float(
+            part(*arguments) if callable(part) else np.frombuffer(part[1]).reshape(part[0])
+        )
+
+    def start(self, params: Tree) -> tuple[Array, Array]:
+        n = self.states
+        return self._shaped("initial_mean", (n,), params), self._shaped(
+            "initial_covariance", (n, n), params
+        )
+
+    def move(self, params: Tree, dt: Array) -> tuple[Array, Array, Array]:
+        n, moves = self.states, dt > 0
+        matrix, offset, noise = self._map("transition", n, params, jnp.where(moves, dt, 1))
+        return (
+            jnp.where(moves, matrix, jnp.eye(n)),
+            jnp.where(moves, offset, 0),
+            jnp.where(moves, noise, 0),
+        )
+
+    def see(self, params: Tree) -> tuple[Array, Array, Array]:
+        return self._map("observation", self.columns, params)
+
+    def initial(self, key: Array, params: Tree) -> Array:
+        mean, covariance = self.start(params)
+        return jnp.where(is_covariance(covariance), draw_gaussian(key, mean, covariance), jnp.nan)
+
+    def transition(self, key: Array, state: Array, params: Tree, t: Array, dt: Array) -> Array:
+        matrix, offset, noise = self.move(params, dt)
+        return jnp.where(
+            is_covariance(noise), draw_gaussian(key, matrix @ state + offset, noise), jnp.nan
+        )
+
+    def observe(self, state: Array, params: Tree, t: Array) -> Any:
+        matrix, offset, noise = self.see(params)
+        return dist.MultivariateNormal(matrix @ state + offset, noise)
+
+    def _map(self, kind: str, size: int, *arguments: Any) -> tuple[Array, Array, Array]:
+        return (
+            self._shaped(f"{kind}_matrix", (size, self.states), *arguments),
+            self._shaped(f"{kind}_offset", (size,), *arguments),
+            self._shaped(f"{kind}_covariance", (size, size), *arguments),
+        )
+
+    def _shaped(self, name: str, shape: tuple[int, ...], *arguments: Any) -> Array:
+        value = self.value(name, *arguments)
+        if value.shape == shape or (value.ndim == 1 and (1, len(value)) == shape):
+            return value.reshape(shape)
+        if value.ndim == 0 and len(set(shape)) == 1:
+            return value * (jnp.eye(shape[0]) if len(shape) == 2 else jnp.ones(shape))
+        if name.endswith("covariance") and value.shape == shape[:1]:
+            return jnp.diag(value)
+        raise ModelError(
+            f"{name} must have shape {shape}, for {self.states} state(s) and {self.columns} "
+            f"column(s), but it has shape {value.shape}."
+        )
+
+
+@dataclass(frozen=True)
+class _Method:
+    """Unlike a bound method, equal for equal systems, which then share their compiled code."""
+
+    system: System
+    name: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        return getattr(self.system, self.name)(*arguments)
+
+
+@dataclass(frozen=True)
+class LinearProcess(FunctionProcess):
+    system: System
+    names: tuple[str, ...] | None
+    linear_gaussian: ClassVar[bool] = True
+
+    @property
+    def state_order(self) -> tuple[str, ...]:
+        return self.names or ()
+
+    def visible(self, state: Tree) -> dict[str, Array]:
+        return (
+            {name: state[..., i] for i, name in enumerate(self.names)}
+            if self.names
+            else {"x": state}
+        )
+
+    def explain(self, status: int) -> str:
+        part = {Failure.INITIAL: "initial", Failure.TRANSITION: "transition"}.get(
+            Failure.decode(status)[0], "observation"
+        )
+        certain = (
+            " An observation_covariance of zero also fails for a cell that is already certain."
+            if part == "observation"
+            else ""
+        )
+        return (
+            f"The model's {part}_covariance is not symmetric and positive, or its other {part} "
+            f"arrays are not finite. Check them, and the parameters that they were given.{certain}"
+        )
+
+
+def is_covariance(matrix: Array) -> Array:
+    """Whether it is symmetric and positive semi-definite, up to rounding."""
+    matrix = jax.lax.stop_gradient(matrix)
+    sd, correlation = standardised(matrix)
+    factor = jnp.linalg.cholesky(correlation + 1e-4 * jnp.eye(len(sd)))
+    return (
+        (jnp.diag(matrix) >= 0).all()
+        & jnp.isfinite(factor).all()
+        & (jnp.abs(correlation - correlation.T) < 1e-3).all()
+    )
+
+
+def draw_gaussian(key: Array, mean: Array, covariance: Array) -> Array:
+    """The covariance may be singular."""
+    sd, correlation = standardised(covariance)
+    variances, axes = jnp.linalg.eigh(correlation)
+    noise = jax.random.normal(key, mean.shape, mean.dtype)
+    return mean + sd * (axes @ (jnp.sqrt(jnp.maximum(variances, 0)) * noise)) * (
+        jnp.diag(covariance) > 0
+    )
+
+
+def standardised(covariance: Array) -> tuple[Array, Array]:
+    """The sds, with 1 for 0, and the correlations. Rounding then spares the small states."""
+    sd = jnp.sqrt(jnp.where(jnp.diag(covariance) > 0, jnp.diag(covariance), 1))
+    return sd, covariance / jnp.outer(sd, sd)

@@ -1,0 +1,1 @@
+"""`ReactionModel`: a reaction network, its start, its events and its observations."""

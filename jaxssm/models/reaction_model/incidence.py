@@ -1,0 +1,104 @@
+"""Checking data that count what happened since the previous row."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from jaxssm.data.table import Data, row_name
+from jaxssm.models.reaction_model.process import ReactionProcess
+from jaxssm.models.shared.process import Process
+from jaxssm.runtime.errors import DataError, quoted, warn
+
+_COUNTS = "counts what happened since the previous row"
+# A window is far longer than usual past this factor, which a weekend without reports is not.
+_FAR_LONGER = 3.5
+
+
+def check_incidence(
+    process: ReactionProcess, data: Data, elapsed: np.ndarray, with_gaps: Collection[str]
+) -> None:
+    """`elapsed` is each row's time since t0. `with_gaps` are the columns with a rule for blanks."""
+    tallies = [key for _, key in process.incidence]
+    for column, _ in process.incidence:
+        if (repeats := np.flatnonzero(np.diff(elapsed) == 0)).size:
+            raise DataError(
+                f"Rows {row_name(data, repeats[0])} and {row_name(data, repeats[0] + 1)} share a "
+                f"time, but column {column!r} {_COUNTS}. Merge them into one row."
+            )
+        (entry,) = (entry for entry in process.observations if column in entry.columns)
+        if elapsed[0] == 0 and data[column][0] > 0 and entry.is_zero_without(tallies):
+            raise DataError(
+                f"Row {row_name(data, 0)} of column {column!r} is {data[column][0]:g}, but it lies "
+                "at the model's start, t0, when nothing has happened yet. Set t0 to when that "
+                "row's period began, with model.replace(t0=...)."
+            )
+        blank = np.isnan(data[column])
+        # A blank is ambiguous only if a value follows it and its own window is not empty.
+        doubtful = np.flatnonzero(blank & (np.cumsum(~blank[::-1])[::-1] > 0) & (elapsed > 0))
+        if column not in with_gaps and doubtful.size:
+            raise DataError(
+                f"Row {row_name(data, doubtful[0])} of column {column!r} is blank, and the column "
+                f"{_COUNTS}. If that report was lost, give the model gaps={{{column!r}: 'reset'}}. "
+                f"If the next value covers it, give gaps={{{column!r}: 'accumulate'}}."
+            )
+
+
+def long_windows(
+    process: Process, data: Data, elapsed: np.ndarray, gaps: Mapping[str, str]
+) -> list[str]:
+    """Warnings of values that are taken to cover far more time than the others do."""
+    lengths, found = np.diff(elapsed, prepend=0), {}
+    usual = _usual(lengths[1:])
+    for column in _incidence_columns(process):
+        long = np.flatnonzero((lengths > _FAR_LONGER * usual) & ~np.isnan(data[column]))
+        later, accumulates = long[long > 0], gaps.get(column) == "accumulate"
+        if 0 in long and "first" not in found:
+            found["first"] = (
+                f"Column {column!r} {_COUNTS}, and its first window, from t0 to row "
+                f"{row_name(data, 0)}, is {lengths[0] / usual:.3g} times the usual {usual:g}. If "
+                f"that value covers {usual:g} like the others, the fitted rates will be wrong: "
+                f"move t0 to {usual:g} before it, or keep t0, add a blank row there and give "
+                f"gaps={{{column!r}: 'reset'}}. If it does cover all that time, add the blank row "
+                f"and give gaps={{{column!r}: 'accumulate'}}."
+            )
+        if later.size and not accumulates and "later" not in found:
+            found["later"] = (
+                f"Column {column!r} {_COUNTS}, and the window that ends at row "
+                f"{row_name(data, later[0])} is {lengths[later[0]] / usual:.3g} times the usual "
+                f"{usual:g} ({later.size} such in all). If rows are absent, the fitted rates will "
+                "be wrong: add them as zeros, or as blanks with "
+                f"gaps={{{column!r}: 'reset'}} if their reports were lost. If the value does cover "
+                f"all that time, say so with gaps={{{column!r}: 'accumulate'}}."
+            )
+    return list(found.values())
+
+
+def warn_of_late_start(
+    process: Process, times: np.ndarray, opening: float, label: str, otherwise: float = np.inf
+) -> None:
+    """For times to simulate at, whose first window opens at `opening`, which `label` names.
+
+    `otherwise` is the usual window where there is only one time.
+    """
+    columns, first = _incidence_columns(process), times[0] - opening
+    usual = _usual(np.diff(times)) if np.ptp(times) else otherwise
+    if columns and first > _FAR_LONGER * usual:
+        warn(
+            f"The first value of {quoted(columns)} counts all that happened since {label}, a "
+            f"window {first / usual:.3g} times the usual {usual:g}. For one of the usual length, "
+            f"also ask for the time {usual:g} before the first, and drop that one."
+        )
+
+
+def _incidence_columns(process: Process) -> list[str]:
+    return list(dict(process.incidence)) if isinstance(process, ReactionProcess) else []
+
+
+def _usual(lengths: np.ndarray) -> float:
+    """The length that at least half the windows have. Irregular windows go by their longest."""
+    lengths = lengths[lengths > 0]
+    if not lengths.size:
+        return np.inf
+    middle = np.quantile(lengths, 0.5, method="lower")
+    regular = np.isclose(lengths, middle, rtol=0.15, atol=0).sum() >= max(2, len(lengths) / 2)
+    return float(middle if regular else lengths.max())

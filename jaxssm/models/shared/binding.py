@@ -1,0 +1,85 @@
+"""Checking a model against the parameters and data of one call."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.models.shared.model import (
+    Model,
+    build_process,
+    build_rows,
+    cautions_about,
+    check_data,
+    check_model,
+    clock_of,
+    read_values,
+)
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.rows import Clock, Row
+from jaxssm.runtime.arrays import Array, float_type, repeat
+from jaxssm.runtime.errors import ModelError, warn
+from jaxssm.simulators.protocol import is_fault
+
+
+class BoundModel(NamedTuple):
+    """A model whose every parameter is accounted for."""
+
+    model: Model
+    process: Process
+    # The values that all runs share.
+    fixed: dict[str, Array]
+    # One run's shape of every parameter that the process uses.
+    shapes: dict[str, tuple[int, ...]]
+
+    @classmethod
+    def of(
+        cls, model: Any, fixed: Any, varying: Mapping[str, tuple[int, ...]], argument: str
+    ) -> "BoundModel":
+        """`varying` gives the shapes of the parameters that differ between runs."""
+        check_model(model)
+        fixed = read_values({} if fixed is None else fixed, argument)
+        shapes = {**{name: value.shape for name, value in fixed.items()}, **varying}
+        process = build_process(model, shapes, argument)
+        values = read_values(model.params, "params") | fixed
+        shared = {name: values[name] for name in process.parameters if name not in varying}
+        used = {n: shared[n].shape if n in shared else varying[n] for n in process.parameters}
+        return cls(model, process, shared, used)
+
+    @property
+    def clock(self) -> Clock:
+        return clock_of(self.model)
+
+    def params(self, varying: Mapping[str, Array], runs: int) -> dict[str, Array]:
+        """Every parameter that the process uses, with a leading axis of runs."""
+        with np.errstate(over="ignore"):
+            values = repeat(self.fixed, runs) | {
+                n: v.astype(float_type()) for n, v in varying.items()
+            }
+        return {name: values[name] for name in self.process.parameters}
+
+    def rows(self, data: Data, quietly: bool = False) -> Row:
+        """The table of the data. Unless `quietly`, it also warns where they may be misread."""
+        check_data(data)
+        if not self.process.observations:
+            raise ModelError(
+                "The model observes nothing, so it cannot be compared with data. Say what the "
+                "columns show, as in model.replace(observe={'cases': 'Poisson(I)'})."
+            )
+        rows = build_rows(self.model, self.process, data.times, data.dated, data)
+        for text in () if quietly else cautions_about(self.model, self.process, data):
+            warn(text)
+        return rows
+
+    def rows_at(self, times: np.ndarray, dated: bool, checked: bool = False) -> Row:
+        return build_rows(self.model, self.process, times, dated, checked=checked)
+
+
+def report(process: Process, failure: Array, given_up: Array, unit: str, outcome: str) -> None:
+    """Raise for a fault in the model, and warn once of lanes that were given up."""
+    gravest, count = int(np.max(failure)), int(np.sum(given_up, dtype=np.int64))
+    if is_fault(gravest):
+        raise ModelError(process.explain(gravest))
+    if gravest:
+        warn(f"{count:,} {unit}{'s' * (count > 1)} {outcome}. Each {process.explain(gravest)}")

@@ -1,0 +1,190 @@
+"""`Model`: what the three kinds of model share."""
+
+import abc
+import functools
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NoReturn, Self
+
+import jax
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.rows import Clock, Row, cells, check_resolution, windows
+from jaxssm.runtime.arrays import Array, as_float, float_type
+from jaxssm.runtime.errors import DataError, ModelError, nearest, quoted, suggest
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+class Model(abc.ABC):
+    """An immutable description. Its constructor's arguments can be read back as attributes."""
+
+    params: Mapping[str, Any]
+    t0: Any
+    _arguments: dict[str, Any]
+    _clock: Clock
+    _processes: dict[Any, Process]
+
+    def __init__(self, **arguments: Any) -> None:
+        defaults = read_values(arguments["params"] or {}, "params", precise=True)
+        arguments["params"] = {n: float(v) if v.ndim == 0 else v for n, v in defaults.items()}
+        arguments = {n: dict(v) if isinstance(v, Mapping) else v for n, v in arguments.items()}
+        frozen = {
+            n: MappingProxyType(v) if isinstance(v, dict) else v for n, v in arguments.items()
+        }
+        self._set(**frozen, _arguments=arguments, _clock=Clock.of(arguments["t0"]), _processes={})
+
+    def _set(self, **attributes: Any) -> None:
+        vars(self).update(attributes)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A model cannot be changed. Use model.replace({name}=...).")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(type(self), **self._arguments), ()
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some of the constructor's arguments changed."""
+        for name in changes.keys() - self._arguments.keys():
+            raise ModelError(
+                f"The model has no argument {name!r}. {suggest(name, self._arguments)}"
+            )
+        return type(self)(**{**self._arguments, **changes})
+
+    @abc.abstractmethod
+    def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
+        """The process, the parameters that its expressions need, and the model's other names."""
+
+    def _windows(self, process: Process, times: np.ndarray) -> Row:
+        return windows(self._clock, times, None, ())
+
+    def _resets(self, process: Process, times: np.ndarray, data: Data | None) -> dict:
+        return {}
+
+    def _cautions(self, process: Process, data: Data) -> list[str]:
+        return []
+
+
+def clock_of(model: Model) -> Clock:
+    """How the model's time `t` relates to the times and dates that users give."""
+    return model._clock
+
+
+def arguments_of(model: Model) -> dict[str, Any]:
+    """The constructor's arguments, from which an equal model can be built."""
+    return model._arguments
+
+
+def cautions_about(model: Model, process: Process, data: Data) -> list[str]:
+    """Warnings of where the model may read these data otherwise than the user means."""
+    return model._cautions(process, data)
+
+
+def build_process(model: Model, shapes: Shapes, argument: str) -> Process:
+    """The process for parameters of these shapes, which the user gave as `argument`."""
+    every = {**{name: np.shape(value) for name, value in model.params.items()}, **shapes}
+    key = (tuple(sorted(every.items())), float_type())
+    if key not in model._processes:
+        process, needed, others = model._build(every)
+        _check_names(process.parameters, needed, others, every, model.params, argument)
+        model._processes[key] = process
+    return model._processes[key]
+
+
+def build_rows(
+    model: Model,
+    process: Process,
+    times: np.ndarray,
+    dated: bool,
+    data: Data | None = None,
+    checked: bool = False,
+) -> Row:
+    """The table for these times, with the cells of `data` if they are its times."""
+    times = model._clock.rows(times, dated, checked)
+    if process.reads_time:
+        check_resolution(model._clock, times)
+    columns = {}
+    if data:
+        columns = {name: data[name] for name in process.columns}
+        for entry in process.observations:
+            entry.check(data)
+    resets = model._resets(process, times, data)
+    return model._windows(process, times)._replace(cells=cells(columns), resets=resets)
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(
+            "The second argument must be a ReactionModel, StateSpaceModel or LinearGaussianModel, "
+            f"not {type(model).__name__}."
+        )
+
+
+def check_data(data: Any) -> None:
+    if not isinstance(data, Data):
+        raise DataError(
+            f"The data must be a Data table, not {type(data).__name__}. Use read_csv(path), "
+            "Data.from_frame(frame) or Data(times, {'column': values})."
+        )
+    if not len(data):
+        raise DataError("The data have no rows.")
+
+
+def read_values(values: Any, argument: str, precise: bool = False) -> dict[str, Array]:
+    """Parameters as float arrays, on the host unless they are traced."""
+    if not isinstance(values, Mapping):
+        raise ModelError(f"{argument} must be a dict from names to values, not {values!r:.60}.")
+    arrays = {}
+    for name, value in values.items():
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+            arrays[name] = as_float(value)
+            continue
+        try:
+            array = np.array(value)
+        except ValueError:
+            array = np.array(None)
+        if (
+            array.dtype.kind not in "biuf"
+            or not (np.abs(array) <= np.finfo(float_type()).max).all()
+        ):
+            raise ModelError(
+                f"{argument}[{name!r}] must be a finite number or array, not {value!r:.60}."
+            )
+        arrays[name] = array.astype(np.float64 if precise else float_type())
+        arrays[name].flags.writeable = False
+    return arrays
+
+
+def _check_names(
+    used: tuple[str, ...],
+    needed: tuple[str, ...],
+    others: tuple[str, ...],
+    shapes: Shapes,
+    defaults: Mapping[str, Any],
+    argument: str,
+) -> None:
+    spare = [name for name in shapes if name not in used]
+    for name in spare:
+        if name in others:
+            raise ModelError(
+                f"{name!r} is a species, reaction or covariate of the model, so it cannot be given "
+                "as a parameter. For an unknown starting count, use a parameter in `initial`."
+            )
+        if name not in defaults:
+            raise ModelError(
+                f"{argument} has {name!r}, which is no parameter of the model. "
+                f"{suggest(name, used)}"
+            )
+    if missing := [name for name in needed if name not in shapes]:
+        hint = f"Add {'it' if len(missing) == 1 else 'them'} to {argument}."
+        if close := nearest(missing[0], [*spare, *others]):
+            hint = f"Did you mean {close!r} and {missing[0]!r} to be the same name? If not: {hint}"
+        raise ModelError(f"The model uses {quoted(missing)}, for which there is no value. {hint}")
+    for name in needed:
+        if shapes[name]:
+            raise ModelError(
+                f"{name!r} appears in an expression, so it must be one number, but it has shape "
+                f"{shapes[name]}. For many sets of values at once, use loglik(..., batched=True)."
+            )

@@ -1,0 +1,98 @@
+"""Simulating a process forward through a table's rows, one particle per path."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.rows import Row
+from jaxssm.runtime.arrays import Array, Tree, choose, ordered, take
+from jaxssm.runtime.execution.blocks import Kernel
+from jaxssm.runtime.random.streams import Stream
+
+
+class Paths(NamedTuple):
+    """Arrays of shape (paths, rows, ...), and how each path ended."""
+
+    states: dict[str, Array]
+    observations: dict[str, Array]
+    status: Array
+
+    def in_order(self, process: Process) -> tuple[dict[str, Array], dict[str, Array]]:
+        return ordered(self.states, process.state_order), ordered(
+            self.observations, process.columns
+        )
+
+
+@Kernel
+def simulate_paths(process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array]]) -> Paths:
+    keys, params = batch
+    stream = Stream.for_particles(keys, 1)
+    state, status, *_ = process.start(stream, params, take(rows, 0))
+    status = jnp.broadcast_to(status, stream.shape)
+
+    def step(carry: tuple[Tree, Array], numbered: tuple[Array, Row]) -> tuple[Any, Any]:
+        (state, status), (index, row) = carry, numbered
+        now, live = stream.at(index + 1), status == 0
+        moved = process.advance(now, state, params, row, live)
+        state, status = choose(live, (moved.state, status + moved.status), carry)
+        observations, failure = process.draw(now, state, params, row)
+        status = jnp.where(status == 0, failure, status)
+        return (state, status), (process.visible(state), observations)
+
+    numbers = jnp.arange(len(rows.window.duration), dtype=np.int32)
+    (_, status), seen = lax.scan(step, (state, status), (numbers, rows))
+    states, observations = _paths_first(seen)
+    return Paths(states, observations, status[:, 0])
+
+
+@Kernel
+def observe_paths(
+    process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array], Tree]
+) -> Paths:
+    """Draw observations of given states, of shape (paths, rows, 1, ...)."""
+    keys, params, states = batch
+    stream = Stream.for_particles(keys, 1)
+
+    def observe(index: Array) -> Paths:
+        state = take(states, np.s_[:, index])
+        observations, status = process.draw(stream.at(index), state, params, take(rows, index))
+        return Paths(process.visible(state), observations, jnp.broadcast_to(status, stream.shape))
+
+    found = _paths_first(lax.map(observe, jnp.arange(len(rows.window.duration))))
+    return found._replace(status=found.status.max(axis=1))
+
+
+@Kernel
+def branch_paths(
+    process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array], Tree]
+) -> tuple[Tree, Array]:
+    """Move states of shape (paths, rows, 1, ...), each through its own row's window alone."""
+    keys, params, states = batch
+    stream = Stream.for_particles(keys, 1)
+
+    def branch(index: Array) -> tuple[Tree, Array]:
+        state, live = take(states, np.s_[:, index]), jnp.ones(stream.shape, bool)
+        moved = process.advance(stream.at(index), state, params, take(rows, index), live)
+        return moved.state, jnp.broadcast_to(moved.status, stream.shape)
+
+    moved, status = lax.map(branch, jnp.arange(len(rows.window.duration)))
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), moved), status.max(axis=(0, 2))
+
+
+def _paths_first(seen: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :, 0], 0, 1), seen)
+
+
+@Kernel
+def start_paths(
+    process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array]]
+) -> tuple[Tree, Array]:
+    """The states at t0 as users see them, and their statuses."""
+    stream = Stream.for_particles(batch[0], 1)
+    state, status, *_ = process.start(stream, batch[1], take(rows, 0))
+    return take((process.visible(state), jnp.broadcast_to(status, stream.shape)), np.s_[:, 0])

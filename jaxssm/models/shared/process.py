@@ -1,0 +1,138 @@
+"""`Process`: all that filters see of a model."""
+
+import abc
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from jaxssm.observations.bridge import Bridge
+from jaxssm.observations.rows import Row
+from jaxssm.observations.text import Exact, Observation, View
+from jaxssm.runtime.arrays import Array, Tree, total
+from jaxssm.runtime.errors import ModelError, quoted
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.simulators.protocol import Failure, Guide, Moved
+
+
+@dataclass(frozen=True)
+class Process(abc.ABC):
+    """A model's structure without any value, so that equal models share their compiled code.
+
+    States have the leading axes (runs, particles), and parameters the leading axis (runs,).
+    """
+
+    observations: tuple[Observation, ...]
+    parameters: tuple[str, ...]
+    reads_time: bool
+    # Whether the Kalman filter applies, and whether `propose` does.
+    linear_gaussian: ClassVar[bool] = False
+    takes_proposal: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def start(self, stream: Stream, params: Mapping[str, Array], row: Row) -> Moved:
+        """Draw the state at t0, where the first row's window begins."""
+
+    @abc.abstractmethod
+    def advance(
+        self,
+        stream: Stream,
+        state: Tree,
+        params: Mapping[str, Array],
+        row: Row,
+        live: Array,
+        guide: Guide | None = None,
+    ) -> Moved:
+        """Move through the row's window. Particles that are not `live` may be skipped."""
+
+    @abc.abstractmethod
+    def visible(self, state: Tree) -> dict[str, Array]:
+        """The state as users see it, by name."""
+
+    @abc.abstractmethod
+    def view(self, state: Tree, params: Mapping[str, Array], row: Row) -> View: ...
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether one particle gives the exact likelihood."""
+        return False
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the state is known to have no counts, so that no path matches a value exactly."""
+        return False
+
+    def propose(
+        self,
+        proposal: Callable[..., Any],
+        stream: Stream,
+        state: Tree,
+        params: Mapping[str, Array],
+        row: Row,
+    ) -> Moved:
+        """Like `advance`, but by a user's own proposal function."""
+        raise ModelError("A proposal function needs a StateSpaceModel.")
+
+    def bridge(self) -> Bridge | str:
+        """What conditioned hazards need, or else why there is no such thing."""
+        return "conditioned hazards need a ReactionModel"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(column for entry in self.observations for column in entry.columns)
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether it takes one step per row, however long the gap."""
+        return False
+
+    @property
+    @abc.abstractmethod
+    def read_at_start(self) -> frozenset[str]:
+        """The parameters that are built into the state at t0."""
+
+    @property
+    def state_order(self) -> tuple[str, ...]:
+        """The states that the user listed in some order."""
+        return ()
+
+    def without_density(self) -> list[str]:
+        """The columns that only ABC can weigh."""
+        return [
+            column
+            for entry in self.observations
+            for column in entry.columns
+            if not entry.has_density or (self.continuous and isinstance(entry, Exact))
+        ]
+
+    def log_density(
+        self, state: Tree, params: Mapping[str, Array], row: Row
+    ) -> tuple[Array, Array]:
+        """The log density of the row's cells and a status, both ready to broadcast."""
+        view = self.view(state, params, row)
+        terms = [entry.log_density(view, row.cells) for entry in self.observations]
+        return total(terms), Failure.COLUMN.first([~(term < jnp.inf) for term in terms])
+
+    def draw(
+        self, stream: Stream, state: Tree, params: Mapping[str, Array], row: Row
+    ) -> tuple[dict[str, Array], Array]:
+        """An observation per column and particle, and a status."""
+        view, values, invalid = self.view(state, params, row), {}, []
+        for index, entry in enumerate(self.observations):
+            drawn, valid = entry.draw(stream.branch(f"column {index}"), view)
+            values.update(drawn)
+            invalid.append(~valid)
+        return values, Failure.COLUMN.first(invalid)
+
+    def explain(self, status: int) -> str:
+        """For a fault, a sentence. Otherwise what follows "3 particles"."""
+        failure, index = Failure.decode(status)
+        assert failure == Failure.COLUMN
+        entry = self.observations[index]
+        return f"The model is at fault in column {quoted(entry.columns)}: {entry.fault()}."
+
+
+def scalars(params: Mapping[str, Array]) -> dict[str, Array]:
+    """The parameters that expressions may name, shaped to broadcast against particles."""
+    return {name: value[:, None] for name, value in params.items() if value.ndim == 1}

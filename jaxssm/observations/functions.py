@@ -1,0 +1,192 @@
+"""Observations written as functions: a NumPyro distribution, or a simulator with no density."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from jaxssm.data.table import Data, row_name
+from jaxssm.observations.numpyro_counts import unknown_count_law, with_accurate_density
+from jaxssm.observations.rows import Cell
+from jaxssm.observations.text import Observation, View
+from jaxssm.reactions.expressions import TIME
+from jaxssm.runtime.arrays import Array, Tree, as_float, float_type
+from jaxssm.runtime.errors import DataError, ModelError, quoted, warn
+from jaxssm.runtime.execution.layout import CPU_BLOCK_LANES
+from jaxssm.runtime.numerics.gaussian import masked_log_density
+from jaxssm.runtime.random.streams import Stream
+
+# From here, float32 rounds log n! by more than 0.002.
+_LARGE_COUNT = 5000
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """An observation that can be drawn but has no density, for the `ABC` filter.
+
+    `fn(key, state, params, t)` returns one draw for one particle: a number, or one per column.
+    """
+
+    fn: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise ModelError(
+                f"Simulated takes a function (key, state, params, t), not {self.fn!r}."
+            )
+
+
+def each_particle(function: Callable[..., Tree], params: Tree, *lanes: Tree) -> Tree:
+    """Map `function(params, *lanes)` over runs and their particles."""
+    particles = jax.tree.leaves(lanes)[0].shape[1]
+    # `jax.random` passes over its arrays many times, so they had better fit in a core's cache.
+    in_parts = jax.default_backend() == "cpu" and particles > 4 * CPU_BLOCK_LANES
+
+    def of_run(own: Tree, *rest: Tree) -> Tree:
+        if in_parts:
+            return jax.lax.map(lambda one: function(own, *one), rest, batch_size=CPU_BLOCK_LANES)
+        return jax.vmap(lambda *one: function(own, *one))(*rest)
+
+    return jax.vmap(of_run)(params, *lanes)
+
+
+@dataclass(frozen=True)
+class _FromFunction(Observation):
+    function: Callable[..., Any]
+    # For a reaction network: (the name that the function reads, its key in the state).
+    names: tuple[tuple[str, str], ...] | None
+
+    def state(self, view: View) -> Tree:
+        return view.state if self.names is None else {n: view.state[key] for n, key in self.names}
+
+    def split(self, values: Array) -> tuple[dict[str, Array], Array]:
+        values = values.reshape(*values.shape[:2], len(self.columns))
+        columns = {name: values[..., i] for i, name in enumerate(self.columns)}
+        return columns, ~jnp.isnan(values).any(-1)
+
+
+@dataclass(frozen=True)
+class Unweighted(_FromFunction):
+    has_density: ClassVar[bool] = False
+
+    def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
+        raise ModelError(f"{quoted(self.columns)} has no density. Use the ABC filter.")
+
+    def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
+        def one(params: Tree, key: Array, state: Tree) -> Array:
+            return jnp.asarray(self.function(key, state, params, view.scope[TIME]))
+
+        return self.split(each_particle(one, view.params, stream.jax_keys(), self.state(view)))
+
+    def fault(self) -> str:
+        return "its simulator returned NaN"
+
+
+@dataclass(frozen=True)
+class Custom(_FromFunction):
+    # From `describe`.
+    discrete: bool
+    separable: bool
+    unknown_law: str | None = None
+
+    @staticmethod
+    def describe(law: Any, columns: tuple[str, ...]) -> tuple[bool, bool, str | None]:
+        """Whether it is discrete, whether a column can be missing alone, and any unknown law."""
+        if not isinstance(law, dist.Distribution):
+            raise ModelError(
+                f"The function for {quoted(columns)} must return a NumPyro distribution, not "
+                f"{type(law).__name__}. Wrap one that returns a draw in Simulated(...)."
+            )
+        check_shape(law.shape(), columns)
+        law = _unwrapped(law)
+        separable = not law.event_shape or isinstance(law, dist.MultivariateNormal)
+        return bool(law.support.is_discrete), separable, unknown_count_law(law)
+
+    def _law(self, view: View, params: Tree, state: Tree) -> Any:
+        # NumPyro's own checks would raise or warn for what is reported here as a fault.
+        with dist.distribution.validation_enabled(False):
+            return _unwrapped(self.function(state, params, view.scope[TIME]))
+
+    def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
+        present = jnp.stack([cells[name].present for name in self.columns])
+        values = jnp.stack(
+            [cells[n].whole if self.discrete else cells[n].value for n in self.columns]
+        )
+
+        def one(params: Tree, state: Tree) -> Array:
+            law = self._law(view, params, state)
+            if isinstance(law, dist.MultivariateNormal):
+                return masked_log_density(values - law.loc, law.covariance_matrix, present)
+            y = values.reshape(law.shape())
+            # Outside its support a NumPyro density is not -inf, but whatever its formula gives.
+            terms = (with_accurate_density(law) if self.discrete else law).log_prob(y)
+            terms = jnp.where(law.support(y), terms, -jnp.inf)
+            used = present.all() if law.event_shape else present.reshape(law.shape())
+            density = jnp.where(used, terms, 0).sum()
+            return as_float(jnp.where(_valid(law) | ~present.any(), density, jnp.nan))
+
+        return each_particle(one, view.params, self.state(view))
+
+    def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
+        def one(params: Tree, key: Array, state: Tree) -> tuple[Array, Array]:
+            law = self._law(view, params, state)
+            return law.sample(key), _valid(law)
+
+        values, valid = each_particle(one, view.params, stream.jax_keys(), self.state(view))
+        columns, finite = self.split(values)
+        return columns, valid & finite
+
+    def fault(self) -> str:
+        return "its distribution has an invalid argument, or a density that is NaN or infinite"
+
+    def check(self, data: Data) -> None:
+        table = np.stack([data[name] for name in self.columns], axis=1)
+        if self.discrete and (fractions := np.argwhere(table % 1 > 0)).size:
+            row, column = fractions[0]
+            raise DataError(
+                f"Row {row_name(data, row)} of column {self.columns[column]!r} is "
+                f"{table[row, column]:g}, but its distribution gives only whole numbers. Correct "
+                "it, or use another."
+            )
+        if self.unknown_law and float_type() == np.float32 and (table >= _LARGE_COUNT).any():
+            warn(
+                f"The counts in {quoted(self.columns)} reach {np.nanmax(table):,.0f}, where the "
+                f"log_prob of {self.unknown_law} may lose its digits in float32. Return one of "
+                "NumPyro's own distributions, or call jax.config.update('jax_enable_x64', True)."
+            )
+        partial = np.isnan(table).any(1) & ~np.isnan(table).all(1)
+        if partial.any() and not self.separable:
+            raise DataError(
+                f"Row {row_name(data, int(partial.argmax()))} holds only some of "
+                f"{quoted(self.columns)}, which their joint distribution cannot weigh. Fill in the "
+                "row, or blank all of them."
+            )
+
+
+def check_shape(shape: tuple[int, ...], columns: tuple[str, ...]) -> None:
+    if shape != (len(columns),) and (shape or len(columns) > 1):
+        raise ModelError(
+            f"The function for {quoted(columns)} gives values of shape {shape} for {len(columns)} "
+            "column(s). Write it for one particle, and key several columns by a tuple of names."
+        )
+
+
+def _unwrapped(law: Any) -> Any:
+    return _unwrapped(law.base_dist) if isinstance(law, dist.Independent) else law
+
+
+def _valid(law: Any) -> Array:
+    """Whether the arguments are in range. The ends are allowed: a Poisson mean may be 0."""
+    valid = jnp.array(True)
+    for name, constraint in law.arg_constraints.items():
+        if (value := vars(law).get(name)) is None or constraints.is_dependent(constraint):
+            continue
+        low, high = (getattr(constraint, end, None) for end in ("lower_bound", "upper_bound"))
+        valid &= jnp.all(value >= (-jnp.inf if low is None else low))
+        valid &= jnp.all(value <= (jnp.inf if high is None else high))
+    return valid

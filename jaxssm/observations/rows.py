@@ -1,0 +1,206 @@
+"""Times and data as the arrays that compiled code reads, row by row."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.data.time.conversion import as_time, as_times, to_dates, zoned_readings
+from jaxssm.reactions.counting import LARGEST_COUNT
+from jaxssm.reactions.expressions import TIME
+from jaxssm.runtime.arrays import Array, float_type
+from jaxssm.runtime.errors import DataError, ModelError
+from jaxssm.simulators.protocol import Window
+
+
+class Cell(NamedTuple):
+    """One observed value. Where it is missing, a harmless value stands in."""
+
+    present: Array
+    value: Array
+    # value = whole + rest, which holds a count past 2^24 exactly.
+    whole: Array
+    rest: Array
+
+
+class Row(NamedTuple):
+    """A row of data and the time that leads up to it. A table has one more leading axis."""
+
+    window: Window
+    # The window cut at the covariates' own times, so that they are linear in each piece.
+    pieces: Window | None
+    piece_count: Array
+    cells: dict[str, Cell]
+    # Which tallies start again from zero in this window.
+    resets: dict[str, Array]
+
+    def opening(self, state: dict[str, Array]) -> dict[str, Array]:
+        """A network's state as the window opens."""
+        return state | {key: jnp.where(reset, 0, state[key]) for key, reset in self.resets.items()}
+
+
+class Clock(NamedTuple):
+    """The model's time `t`. It is the data's own, or else days since a `t0` that is a date."""
+
+    start: float
+    date: float | None
+    stated: bool
+    # For a t0 with a time zone: how far its wall clock, which `date` shows, is ahead of UTC.
+    zone: float = 0.0
+
+    @classmethod
+    def of(cls, t0: Any) -> "Clock":
+        if t0 is None:
+            return cls(0.0, None, stated=False)
+        try:
+            value, dated = as_time(t0, "t0")
+        except DataError as error:
+            raise ModelError(f"t0 must be a number or a date, not {t0!r}. {error}") from None
+        if not dated:
+            return cls(value, None, stated=True)
+        local, utc = zoned_readings(t0)
+        return cls(0.0, local, stated=True, zone=local - utc)
+
+    def read(self, times: np.ndarray, dated: bool, label: str) -> np.ndarray:
+        if not dated:
+            return times
+        if self.date is None:
+            raise DataError(
+                f"{label} are dates, so the model needs the date on which it starts, such as "
+                f"t0='{to_dates(times[0] - 1).astype('datetime64[D]')}'. Use model.replace(t0=...)."
+            )
+        # A daily series with a zone keeps its wall clock, where other series are in UTC.
+        daily = any(np.allclose(t, np.round(t), 0, 1e-9) for t in (times, times - self.date))
+        return times - (self.date if daily else self.date - self.zone)
+
+    def read_request(self, times: np.ndarray, dated: bool) -> np.ndarray:
+        """Times at which a fitted model is to predict."""
+        if dated and self.date is None:
+            raise DataError("The times are dates, but the data's are numbers. Give numbers.")
+        return self.read(times, dated, "The times")
+
+    def rows(self, times: np.ndarray, dated: bool, checked: bool = False) -> np.ndarray:
+        """The rows' times on this clock, once they are known to make sense.
+
+        `checked` says that the data have already passed the test for a forgotten t0.
+        """
+        times = self.read(times, dated, "The times")
+        times = np.where(np.abs(times - self.start) <= _rounding(times), self.start, times)
+        if times[0] < self.start:
+            raise DataError(
+                f"The first time comes {self.start - times[0]:g} before the model's start, t0. "
+                "Give an earlier t0 with model.replace(t0=...), or drop the early rows."
+            )
+        gaps = np.diff(times)
+        if not (self.stated or checked) and gaps.any() and times[0] >= max(100, 30 * gaps.max()):
+            raise DataError(
+                f"The first time is {times[0]:g}, far from 0 for rows at most {gaps.max():g} "
+                "apart. Say when the model starts: "
+                f"model.replace(t0={times[0] - gaps.max():.12g}), or t0=0 if that is meant."
+            )
+        return times
+
+
+def _rounding(times: np.ndarray) -> float:
+    """How far apart arithmetic such as 3 * 0.1 may leave times that are meant to be equal."""
+    return 16 * float(np.spacing(np.abs(times).max()))
+
+
+def ordered_times(times: Any) -> tuple[np.ndarray, bool]:
+    """Times that a user asked for, and whether they are dates."""
+    values, dated = as_times(times, "the times")
+    if (np.diff(values) < 0).any():
+        raise DataError("The times must be in increasing order. Sort them first.")
+    return values, dated
+
+
+def windows(clock: Clock, times: np.ndarray, covariates: Data | None, used: tuple[str, ...]) -> Row:
+    """A table without data."""
+    edges = np.concatenate([[clock.start], times])
+    curves = {name: _curve(clock, covariates, name, edges) for name in used if covariates}
+
+    def between(begin: np.ndarray, finish: np.ndarray) -> Window:
+        def at(t: np.ndarray) -> dict[str, Array]:
+            return {TIME: t} | {name: np.interp(t, *curve) for name, curve in curves.items()}
+
+        window = Window(finish - begin, at(begin), at(finish))
+        return jax.tree.map(lambda leaf: leaf.astype(float_type()), window)
+
+    if not curves:
+        return Row(between(edges[:-1], edges[1:]), None, None, {}, {})
+    knots, slack = covariate_knots(clock, covariates, used)[0], _rounding(edges)
+    first = np.searchsorted(knots, edges[:-1] + slack, side="right")
+    inner = np.maximum(np.searchsorted(knots, edges[1:] - slack, side="left") - first, 0)
+    # A power of two, so that similar tables share their compiled code.
+    places = np.arange(2 ** int(inner.max()).bit_length() + 1) - 1
+    cuts = knots[np.clip(first[:, None] + places, 0, len(knots) - 1)]
+    cuts = np.where(places < inner[:, None], cuts, edges[1:, None])
+    cuts[:, 0] = edges[:-1]
+    pieces = between(cuts[:, :-1], cuts[:, 1:])
+    return Row(between(edges[:-1], edges[1:]), pieces, (inner + 1).astype(np.int32), {}, {})
+
+
+def spanning(begin: np.ndarray, finish: np.ndarray) -> Window:
+    """Windows without covariates, which need not follow each other."""
+    window = Window(finish - begin, {TIME: begin}, {TIME: finish})
+    return jax.tree.map(lambda leaf: leaf.astype(float_type()), window)
+
+
+def covariate_knots(
+    clock: Clock, table: Data | None, used: tuple[str, ...]
+) -> tuple[np.ndarray, float]:
+    """The times at which any of these covariates has a value, and how far all of them reach."""
+    known = [_known_times(clock, table, name) for name in used if table]
+    reach = min((times.max(initial=-np.inf) for times in known), default=np.inf)
+    return np.unique(np.concatenate([np.zeros(0), *known])), reach
+
+
+def _known_times(clock: Clock, table: Data, name: str) -> np.ndarray:
+    return clock.read(table.times, table.dated, "The covariates' times")[~np.isnan(table[name])]
+
+
+def _curve(clock: Clock, table: Data, name: str, edges: np.ndarray) -> tuple[Array, Array]:
+    known, times = ~np.isnan(table[name]), _known_times(clock, table, name)
+    slack = _rounding(edges)
+    if not known.any() or times[0] > edges[0] + slack or times[-1] < edges[-1] - slack:
+        covered = f"from t = {times[0]:g} to {times[-1]:g}" if known.any() else "at no time"
+        raise DataError(
+            f"The covariate {name!r} is known {covered}, but is needed from t = {edges[0]:g} to "
+            f"{edges[-1]:g}. Covariates are never extrapolated, so extend the table: after a fit, "
+            "by posterior.with_covariates(...)."
+        )
+    if (np.diff(times) == 0).any():
+        raise DataError(
+            f"The covariate {name!r} has two values at t = {times[np.diff(times).argmin()]:g}. "
+            "For a sudden change, put the second a little later."
+        )
+    return times, table[name][known]
+
+
+def cells(columns: Mapping[str, np.ndarray]) -> dict[str, Cell]:
+    table = {}
+    for name, values in columns.items():
+        present = ~np.isnan(values)
+        filled = np.where(present, values, values[present][0] if present.any() else 1.0)
+        if np.abs(filled).max() > np.finfo(float_type()).max:
+            raise DataError(f"Column {name!r} is too large for {float_type()}. Rescale it.")
+        whole = np.clip(np.round(filled), -LARGEST_COUNT, LARGEST_COUNT)
+        floats = (filled.astype(float_type()), (filled - whole).astype(float_type()))
+        table[name] = Cell(present, floats[0], whole.astype(np.int32), floats[1])
+    return table
+
+
+def check_resolution(clock: Clock, times: np.ndarray) -> None:
+    """For a model that reads `t`, which must then tell the rows apart."""
+    edges = np.concatenate([[clock.start], times])
+    gaps = np.diff(edges)
+    largest = np.abs(edges).max()
+    if gaps.any() and np.spacing(float_type().type(largest)) > 0.01 * np.median(gaps[gaps > 0]):
+        raise DataError(
+            f"The model reads t, but {float_type()} cannot resolve these rows near t = "
+            f"{largest:g}. Count the times from the start, or call "
+            "jax.config.update('jax_enable_x64', True)."
+        )

@@ -1,0 +1,163 @@
+"""Observations written as text: an expression seen exactly, or a distribution of expressions."""
+
+import abc
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm.data.table import Data, row_name
+from jaxssm.observations import laws
+from jaxssm.observations.rows import Cell, Row
+from jaxssm.reactions.counting import split_whole
+from jaxssm.reactions.expressions import TIME, ZERO, Expression, Number, evaluate, show
+from jaxssm.reactions.linear import linear_form
+from jaxssm.runtime.arrays import Array, Tree, as_float, float_type
+from jaxssm.runtime.errors import DataError
+from jaxssm.runtime.random.streams import Stream
+
+
+class View(NamedTuple):
+    """Particles at the time of a row."""
+
+    # What users' functions get, with leading axes (runs, particles) and (runs,).
+    state: Tree
+    params: Mapping[str, Array]
+    # What expressions get: states, parameters, covariates and `t`, all ready to broadcast.
+    scope: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Observation(abc.ABC):
+    columns: tuple[str, ...]
+    has_density: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
+        """Per particle: 0 for missing cells, and NaN or +inf where the model is at fault."""
+
+    @abc.abstractmethod
+    def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
+        """A value per column and particle, and whether it is valid."""
+
+    @abc.abstractmethod
+    def fault(self) -> str:
+        """What was wrong, when the density or the draw was not valid."""
+
+    def check(self, data: Data) -> None:  # noqa: B027
+        """Raise `DataError` for values that no state could produce."""
+
+    def is_zero_without(self, tallies: Collection[str]) -> bool:
+        """Whether it is certain to be 0 when those tallies are."""
+        return False
+
+
+@dataclass(frozen=True)
+class Exact(Observation):
+    expression: Expression
+    # The entries of the state that are integers.
+    counts: tuple[str, ...]
+
+    @property
+    def coefficients(self) -> dict[str, int] | None:
+        """Those of the counts, if the expression is linear in them with whole coefficients."""
+        form = linear_form(self.expression, self.counts)
+        return form.whole_coefficients() if form else None
+
+    @property
+    def is_count(self) -> bool:
+        form = linear_form(self.expression, self.counts)
+        if form is None or self.coefficients is None:
+            return False
+        return isinstance(form.constant, Number) and form.constant.value.is_integer()
+
+    def gap(self, scope: Mapping[str, Array], cell: Cell) -> Array:
+        """The data minus the expression, in which rounding alone counts as zero."""
+        whole, rest = split_whole(self.expression, scope)
+        gap = as_float(cell.whole - whole) + (cell.rest - rest)
+        if self.is_count:
+            return gap
+        rounding = jnp.minimum(4 * jnp.finfo(float_type()).eps * jnp.abs(rest), 0.25)
+        return jnp.where(jnp.abs(gap) <= rounding, 0, gap)
+
+    def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
+        cell = cells[self.columns[0]]
+        gap = self.gap(view.scope, cell)
+        missed = jnp.where(jnp.isnan(gap), jnp.nan, -jnp.inf)
+        return as_float(jnp.where(cell.present & (gap != 0), missed, 0))
+
+    def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
+        if self.is_count:
+            value = split_whole(self.expression, view.scope)[0]
+        else:
+            value = evaluate(self.expression, view.scope)
+        return {self.columns[0]: jnp.broadcast_to(value, stream.shape)}, ~jnp.isnan(value)
+
+    def fault(self) -> str:
+        return f"{show(self.expression)} is NaN"
+
+    def is_zero_without(self, tallies: Collection[str]) -> bool:
+        return _is_multiple(self.expression, tallies)
+
+    def check_matchable(self, rows: Row) -> None:
+        """Apart from `check`, since ABC needs no match."""
+        cell, text = rows.cells[self.columns[0]], show(self.expression)
+        if self.is_count and (wrong := np.flatnonzero(cell.present & (cell.rest % 1 != 0))).size:
+            row = wrong[0]
+            raise DataError(
+                f"The row at t = {rows.window.finish[TIME][row]:g} has {cell.value[row]:g} in "
+                f"column {self.columns[0]!r}, but {text} is a whole number and is observed "
+                f"exactly. Correct the value, or allow for noise, as in 'Normal({text}, sigma)'."
+            )
+
+
+@dataclass(frozen=True)
+class Distributed(Observation):
+    law: str
+    arguments: tuple[Expression, ...]
+
+    def values(self, scope: Mapping[str, Array]) -> list[Array]:
+        return [evaluate(argument, scope) for argument in self.arguments]
+
+    def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
+        law, cell, values = laws.LAWS[self.law], cells[self.columns[0]], self.values(view.scope)
+        usable = law.valid(*values) & cell.present
+        # Stand-ins keep NaN out of gradients where the cell is missing.
+        density = law.log_density(cell.value, *(jnp.where(usable, v, 0.5) for v in values))
+        return jnp.where(usable, density, jnp.where(cell.present, jnp.nan, 0))
+
+    def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
+        value, valid = laws.draw(self.law, stream, self.values(view.scope))
+        return {self.columns[0]: value}, valid
+
+    def fault(self) -> str:
+        law = laws.LAWS[self.law]
+        return f"{self.law}({law.arguments}) needs {law.needs}, and did not get that"
+
+    def is_zero_without(self, tallies: Collection[str]) -> bool:
+        law = laws.LAWS[self.law]
+        if law.support != "count" or law.mean is None:
+            return False
+        return _is_multiple(law.mean(*self.arguments), tallies)
+
+    def check(self, data: Data) -> None:
+        values, support = data[self.columns[0]], laws.LAWS[self.law].support
+        wrong, gives = {
+            "real": (np.zeros(len(values), bool), ""),
+            "positive": (values <= 0, "positive numbers"),
+            "count": ((values < 0) | (values != np.round(values)), "whole numbers from 0 up"),
+            "binary": ((values != 0) & (values != 1), "0 and 1"),
+        }[support]
+        if (rows := np.flatnonzero(wrong & ~np.isnan(values))).size:
+            raise DataError(
+                f"Row {row_name(data, rows[0])} of column {self.columns[0]!r} is "
+                f"{values[rows[0]]:g}, but {self.law} gives only {gives}. Correct the value, leave "
+                "it blank, or observe it through another law, such as Normal."
+            )
+
+
+def _is_multiple(expression: Expression, variables: Collection[str]) -> bool:
+    form = linear_form(expression, variables)
+    return form is not None and form.constant == ZERO

@@ -1,0 +1,1 @@
+"""States and observations given the data, at any times."""

@@ -1,0 +1,273 @@
+"""States and observations given the data, at any times, for many parameter draws."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.filters.estimation import tuning
+from jaxssm.filters.estimation.estimator import Estimate, Estimator
+from jaxssm.filters.estimation.smoothing import smoothed_paths
+from jaxssm.filters.protocol import Filter
+from jaxssm.models.reaction_model.incidence import warn_of_late_start
+from jaxssm.models.reaction_model.process import ReactionProcess
+from jaxssm.models.shared.binding import BoundModel, report
+from jaxssm.models.shared.paths import branch_paths, observe_paths
+from jaxssm.observations.rows import Row, cells, ordered_times, spanning
+from jaxssm.prediction import step_grid
+from jaxssm.runtime.arrays import Array, Tree, take
+from jaxssm.runtime.errors import DataError, warn
+from jaxssm.runtime.execution.layout import Layout
+from jaxssm.runtime.random.streams import Seed
+
+# One path from a filter is biased by an amount that falls with the filter's variance.
+_VARIANCE = 0.5
+_FEWEST_PARTICLES = 256
+
+
+class _Smoothed(NamedTuple):
+    """Paths of shape (paths, rows, 1, ...), through the data's rows and blank ones."""
+
+    times: np.ndarray
+    rows: Row
+    states: Tree
+    runs: Estimate
+
+
+class _Predicted(NamedTuple):
+    """Paths at the times that were asked for."""
+
+    rows: Row
+    states: Tree
+    runs: Estimate
+
+
+def predict(
+    seed: Seed,
+    bound: BoundModel,
+    data: Data,
+    draws: Mapping[str, Array],
+    filter: Filter | None,
+    times: Any,
+    split_steps: bool,
+    advance: Callable[[int], Any],
+) -> tuple[np.ndarray, dict[str, Array], dict[str, Array], np.ndarray, bool]:
+    """One path per draw, by the same steps as in the fit. Gives the fields of a `Simulation`."""
+    paths = len(next(iter(draws.values())))
+    process, params, clock = bound.process, bound.params(draws, paths), bound.clock
+    times, dated = (data.times, data.dated) if times is None else ordered_times(times)
+    fitted = clock.read(data.times, data.dated, "The times")
+    wanted = clock.rows(clock.read_request(times, dated), dated=False, checked=True)
+    leaps = step_grid.fixed_step(process)
+    gap = step_grid.usual_gap(fitted, clock.start, leaps.dt if leaps else 1.0)
+    if wanted[0] > fitted[-1]:
+        warn_of_late_start(process, wanted, fitted[-1], "the last row of data", gap)
+
+    predictor = _Predictor(seed, bound, data, fitted, gap, params, paths, filter, advance)
+    if (split_steps and not process.stepwise) or step_grid.is_divisible(process, params, gap):
+        rows, states, runs = predictor.at(wanted, wanted)
+    else:
+        grid = step_grid.continued(bound, fitted, gap, wanted[-1])
+        wanted = step_grid.snapped(wanted, grid, gap)
+        method = predictor.within_leaps if leaps else predictor.by_transitions
+        rows, states, runs = method(grid, wanted)
+
+    batch = seed.child("observe").keys(paths), params, states
+    found = observe_paths(process, rows, batch, Layout.plan(paths, 1))
+    complete = np.isfinite(runs.loglik)
+    failure = np.maximum(runs.failure, np.where(complete, found.status, 0))
+    report(
+        process, failure, runs.given_up, "particle", "got weight zero, so the paths may be biased"
+    )
+    if not complete.all():
+        warn(
+            f"For {np.sum(~complete)} of {paths} draws no particle matched the data, as .complete "
+            "shows. Give predict a filter with more particles."
+        )
+    states, observations = found.in_order(process)
+    return times, states, observations, complete, dated
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    seed: Seed
+    bound: BoundModel
+    data: Data
+    # The data's times on the model's clock, and the usual gap between them.
+    fitted: np.ndarray
+    gap: float
+    params: Mapping[str, Array]
+    paths: int
+    filter: Filter | None
+    advance: Callable[[int], Any] | None
+
+    def at(self, grid: np.ndarray, wanted: np.ndarray) -> _Predicted:
+        """For wanted times that are all rows of `grid`."""
+        found = self._smooth(grid)
+        chosen = np.searchsorted(found.times, wanted)
+        states = take(found.states, np.s_[:, chosen])
+        for key in found.rows.resets:
+            states[key] = self._incidence(found, key, chosen, chosen[0], 0)
+        return _Predicted(take(found.rows, chosen), states, found.runs)
+
+    def within_leaps(self, grid: np.ndarray, wanted: np.ndarray) -> _Predicted:
+        """A time inside a fixed step sees the firings of that step spread evenly over it."""
+        before, after, varies = step_grid.enclosing_steps(self.bound, self.params, grid, wanted)
+        if varies.any():
+            warn(
+                f"t = {wanted[varies][0]:g} cannot be reached without changing the steps that were "
+                "fitted, since those land on an event or switch whose time differs between paths. "
+                "The prediction differs by about the error of one step. Ask for the data's times, "
+                f"and for times every {self.gap:g} after them, or fit with a smaller dt."
+            )
+        grid = np.unique(np.concatenate([grid[1:][grid[1:] <= after[-1]], before, after]))
+        if (before == after).all():
+            return self.at(grid, before)
+        process = self.bound.process
+        assert isinstance(process, ReactionProcess)
+        counters = tuple((f"firings {j}", j) for j in range(len(process.network.reactions)))
+        found = self._smooth(grid, counters)
+        first = np.searchsorted(found.times, before)
+        last = np.searchsorted(found.times, after)
+        share = (wanted - before) / np.where(after > before, after - before, np.inf)
+        generator = self.seed.child("within steps").generator()
+        fired = [
+            _so_far(generator, found.states.pop(key)[:, last], last, share) for key, _ in counters
+        ]
+        states = take(found.states, np.s_[:, first])
+        for name, changes in process.network.changes.items():
+            gained = sum(change * count for change, count in zip(changes, fired, strict=True))
+            if name in found.rows.resets:
+                states[name] = self._incidence(found, name, first, last[0], gained)
+            else:
+                states[name] = (states[name] + gained).astype(states[name].dtype)
+        return _Predicted(self.bound.rows_at(wanted, False, checked=True), states, found.runs)
+
+    def by_transitions(self, grid: np.ndarray, wanted: np.ndarray) -> _Predicted:
+        """One transition per row of `grid`. Other times are reached apart from those."""
+        off = ~np.isin(wanted, grid)
+        before = grid[np.searchsorted(grid, wanted, side="right") - 1]
+        if off.any():
+            self._object_to(wanted[off][0])
+        rows, states, runs = self.at(np.union1d(grid[1:][grid[1:] <= before[-1]], before), before)
+        if not off.any():
+            return _Predicted(rows, states, runs)
+        rows = self.bound.rows_at(wanted, False, checked=True)
+        inside = off & (wanted < self.fitted[-1])
+        if (off & ~inside).any():
+            # A shorter last step leads to each such time, and no later time builds on it.
+            short = rows._replace(window=spanning(np.where(inside, wanted, before), wanted))
+            batch = self.seed.child("branch").keys(self.paths), self.params, states
+            layout = Layout.plan(self.paths, 1)
+            states, status = branch_paths(self.bound.process, short, batch, layout)
+            runs = runs._replace(failure=np.maximum(runs.failure, status))
+        if inside.any():
+            # Only a run that stops at these times can condition them on the later rows.
+            apart = dataclasses.replace(self, seed=self.seed.child("split"), advance=None)
+            _, split, more = apart.at(wanted[inside], wanted[inside])
+            for into, part in zip(jax.tree.leaves(states), jax.tree.leaves(split), strict=True):
+                into[:, inside] = part
+            runs = runs._replace(
+                earlier=np.where(np.isfinite(more.loglik), runs.earlier, -np.inf),
+                failure=np.maximum(runs.failure, more.failure),
+            )
+        return _Predicted(rows, states, runs)
+
+    def _object_to(self, time: float) -> None:
+        steps = f"the data's times and then every {self.gap:g}"
+        if self.bound.process.stepwise:
+            raise DataError(
+                f"The model's transition ignores dt, so it has a state only at {steps}, but not "
+                f"at t = {time:g}. Ask for those times."
+            )
+        warn(
+            f"t = {time:g} cannot be reached without changing the step, since the model was fitted "
+            f"with steps to {steps}. Such times are reached by shorter steps, apart from the "
+            "others, which they do not affect. Ask for the fitted steps' times or, if the "
+            "transition is exact for every dt, pass split_steps=True."
+        )
+
+    def _smooth(self, grid: np.ndarray, counters: tuple[tuple[str, int], ...] = ()) -> _Smoothed:
+        """The filter crosses the data, and blank rows at the other times of `grid`.
+
+        `counters` are further tallies, (key, index of the reaction), that count row by row.
+        """
+        times, rows = _with_blank_rows(self.bound, self.data, self.fitted, grid)
+        process, filter = self.bound.process, self.filter
+        resets = rows.resets | {key: np.ones(len(times), bool) for key, _ in counters}
+        if counters:
+            assert isinstance(process, ReactionProcess)
+            process = process.with_tallies(counters)
+        filters = tuning.candidates(process, _FEWEST_PARTICLES) if filter is None else (filter,)
+        table = rows._replace(resets=resets)
+        estimator = Estimator(process, table, filters[0], self.bound.shapes, 48)
+        if estimator.can_grow:
+            # Blank rows within the data shorten what a guided filter can see, and add to its noise.
+            inner = grid[(grid > self.bound.clock.start) & (grid < self.fitted[-1])]
+            if filter is None or np.setdiff1d(inner, self.fitted).size:
+                key, points = self.seed.child("tuning"), min(8, self.paths)
+                choice = tuning.choose(estimator, filters, key, self.params, points, 2 * _VARIANCE)
+                filter = choice.filter
+            particles = max(2 * filter.particles, _FEWEST_PARTICLES)
+            estimator = estimator.using(filter.resized(particles))
+        key = self.seed.child("paths")
+        found = smoothed_paths(estimator, key, self.params, self.paths, self.advance)
+        return _Smoothed(times, rows, *found)
+
+    def _incidence(
+        self, found: _Smoothed, key: str, chosen: np.ndarray, first_row: int, beyond: Array
+    ) -> np.ndarray:
+        """A tally counted from each wanted time to the next.
+
+        The times lie at the `chosen` rows, or later by `beyond` firings. The first is counted from
+        where the data's own window opens, or else from the last row of data.
+        """
+        tally, reset = found.states[key], found.rows.resets[key]
+        before = np.where(reset[:, None], 0, np.roll(tally, 1, axis=1))
+        wide = np.int64 if tally.dtype.kind == "i" else np.float64
+        totals = np.cumsum(tally - before, axis=1, dtype=wide)
+        first_forecast = np.searchsorted(found.times, self.fitted[-1], side="right")
+        opening = np.flatnonzero(reset[: min(first_row, first_forecast) + 1])[-1]
+        opened = (totals - tally)[:, opening : opening + 1]
+        return np.diff(totals[:, chosen] + beyond, axis=1, prepend=opened).astype(tally.dtype)
+
+
+def _with_blank_rows(
+    bound: BoundModel, data: Data, times: np.ndarray, grid: np.ndarray
+) -> tuple[np.ndarray, Row]:
+    """The data's table, whose times are `times`, with blank rows at the other times of `grid`."""
+    both = np.concatenate([times, np.setdiff1d(grid, times)])
+    order = np.argsort(both, kind="stable")
+    of_data = np.flatnonzero(order < len(times))
+    blank = np.full(len(both) - len(times), np.nan)
+    columns = {name: np.concatenate([data[name], blank])[order] for name in bound.process.columns}
+    resets = {}
+    for key, reset in bound.rows(data, quietly=True).resets.items():
+        # A tally runs on through the blank rows that split a window of the data.
+        resets[key] = np.arange(len(both)) > of_data[-1]
+        resets[key][np.concatenate([[0], of_data[:-1] + 1])] = reset
+    rows = bound.rows_at(both[order], dated=False, checked=True)
+    return both[order], rows._replace(cells=cells(columns), resets=resets)
+
+
+def _so_far(
+    generator: np.random.Generator, firings: np.ndarray, steps: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """How many of each time's step's `firings` have happened once its share of the step is past.
+
+    Each firing falls at a uniform time. A leap takes only what is there at its start, so any
+    part of its firings keeps the counts non-negative.
+    """
+    if firings.dtype.kind != "i":
+        return firings * shares[:, None]
+    found = np.zeros(firings.shape, np.int64)
+    for i in np.flatnonzero(shares):
+        follows = i > 0 and steps[i - 1] == steps[i]
+        done, past = (found[:, i - 1], shares[i - 1]) if follows else (0, 0)
+        left = np.maximum(firings[:, i] - done, 0)
+        found[:, i] = done + generator.binomial(left, (shares[i] - past) / (1 - past))
+    return found

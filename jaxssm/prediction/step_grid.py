@@ -1,0 +1,153 @@
+"""The steps that a model took when it was fitted, and their continuation beyond the data.
+
+A leap or a transition function defines another process when its step changes, so a prediction
+has to keep to these steps.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm.models.linear_gaussian_model import LinearProcess
+from jaxssm.models.reaction_model.process import ReactionProcess
+from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.rows import covariate_knots
+from jaxssm.reactions.expressions import names
+from jaxssm.runtime.arrays import Array, as_float, float_type, take
+from jaxssm.runtime.errors import DataError
+from jaxssm.simulators.shared.fixed_step import FixedStep
+from jaxssm.simulators.shared.switches import next_break, switches
+
+_MOST_FORECAST_ROWS = 100_000
+
+
+class Enclosing(NamedTuple):
+    """For each time, the ends of the step that holds it. They are equal at the end of a step."""
+
+    before: np.ndarray
+    after: np.ndarray
+    # Whether the steps around the time differ between paths, so that no common ends exist.
+    varies: np.ndarray
+
+
+def usual_gap(times: np.ndarray, start: float, otherwise: float = 1.0) -> float:
+    """The median time between rows."""
+    gaps = np.diff(times, prepend=start)
+    # The first gap reaches back to t0, and says little where there are others.
+    gaps = gaps[1:] if gaps[1:].any() else gaps
+    return float(np.quantile(gaps[gaps > 0], 0.5, method="lower")) if gaps.any() else otherwise
+
+
+def continued(bound: BoundModel, times: np.ndarray, gap: float, last: float) -> np.ndarray:
+    """t0, the data's times, and then times `gap` apart that reach `last`."""
+    count = np.ceil((last - times[-1]) / gap - 1e-6)
+    if count > _MOST_FORECAST_ROWS:
+        raise DataError(
+            f"t = {last:g} lies {count:,.0f} of the data's usual gaps of {gap:g} beyond them, and "
+            f"a forecast takes at most {_MOST_FORECAST_ROWS:,}. Ask for nearer times."
+        )
+    later = times[-1] + gap * np.arange(1, count + 1)
+    # Steps are cut at a covariate's last time in any case, so ending there changes none.
+    later = np.minimum(later, max(last, _knots(bound)[1]))
+    return np.unique(np.concatenate([[bound.clock.start], times, later]))
+
+
+def snapped(times: np.ndarray, grid: np.ndarray, gap: float) -> np.ndarray:
+    """Times that differ from one of `grid` by rounding alone take its value."""
+    right = np.minimum(np.searchsorted(grid, times), len(grid) - 1)
+    left = np.maximum(right - 1, 0)
+    nearest = np.where(times - grid[left] < grid[right] - times, grid[left], grid[right])
+    return np.where(np.abs(nearest - times) <= 1e-6 * gap, nearest, times)
+
+
+def fixed_step(process: Process) -> FixedStep | None:
+    """The model's simulator, if that is `TauLeap` or `Langevin`."""
+    simulator = process.simulator if isinstance(process, ReactionProcess) else None
+    return simulator if isinstance(simulator, FixedStep) else None
+
+
+def is_divisible(process: Process, params: Mapping[str, Array], gap: float) -> bool:
+    """Whether two steps are known to have the same law as one that is as long as both."""
+    if isinstance(process, ReactionProcess):
+        return fixed_step(process) is None
+    if not isinstance(process, LinearProcess) or process.stepwise:
+        return False
+
+    def agrees(values: Mapping[str, Array]) -> Array:
+        (f1, c1, q1), (f2, c2, q2), whole = (
+            process.system.move(values, as_float(share * gap)) for share in (0.375, 0.625, 1)
+        )
+        halves = f2 @ f1, f2 @ c1 + c2, f2 @ q1 @ f2.T + q2
+        close = (
+            jnp.allclose(a, b, 1e-4, 1e-6 * jnp.abs(b).max())
+            for a, b in zip(halves, whole, strict=True)
+        )
+        return jnp.stack(list(close)).all()
+
+    with jax.default_matmul_precision("highest"):
+        return bool(jax.jit(jax.vmap(agrees))(take(dict(params), np.s_[:8])).all())
+
+
+def enclosing_steps(
+    bound: BoundModel, params: Mapping[str, Array], grid: np.ndarray, times: np.ndarray
+) -> Enclosing:
+    """The fixed steps around `times`, for a table whose rows are at `grid`, which holds t0."""
+    simulator = fixed_step(bound.process)
+    assert simulator is not None
+    knots = _knots(bound)[0]
+    edges = np.union1d(grid, knots[(knots > grid[0]) & (knots < grid[-1])])
+    if np.isin(times, edges).all():
+        return Enclosing(times, times, np.zeros(len(times), bool))
+    breaks, varies = _breaks(bound, params, edges)
+    cuts = np.union1d(edges, breaks)
+    index = np.clip(np.searchsorted(cuts, times), 1, len(cuts) - 1)
+    begin, end = cuts[index - 1], cuts[index]
+    count = simulator.step_count(end - begin, np)
+    size = (end - begin) / count
+    steps = (times - begin) / size
+    tolerance = np.maximum(1e-4 * size, 8 * _resolution(times))
+    on_step = np.abs(steps - np.round(steps)) * size <= tolerance
+    varies = varies[np.maximum(np.searchsorted(edges, times), 1) - 1] & ~np.isin(times, edges)
+
+    def end_of(rounded: np.ndarray) -> np.ndarray:
+        taken = np.where(on_step, np.round(steps), rounded)
+        return np.where(varies, times, np.where(taken == count, end, begin + taken * size))
+
+    return Enclosing(end_of(np.floor(steps)), end_of(np.ceil(steps)), varies)
+
+
+def _knots(bound: BoundModel) -> tuple[np.ndarray, float]:
+    process = bound.process
+    used = process.network.covariates if isinstance(process, ReactionProcess) else ()
+    return covariate_knots(bound.clock, getattr(bound.model, "covariates", None), used)
+
+
+def _breaks(
+    bound: BoundModel, params: Mapping[str, Array], edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times of switches and events, and the gaps in `edges` where those differ by path."""
+    process = bound.process
+    assert isinstance(process, ReactionProcess)
+    network, gaps = process.network, len(edges) - 1
+    timed = (*switches(network), *(t for event in network.events for t in event.trigger.times))
+    changed = {name for event in network.events for name, _ in event.assignments}
+    if not timed or set(names(*timed)) & {*changed, *network.species}:
+        return edges[:0], np.full(gaps, bool(timed))
+    window = take(bound.rows_at(edges[1:], dated=False, checked=True).window, np.s_[:, None])
+    found, varies, now = [], np.zeros(gaps, bool), np.zeros((gaps, 1), float_type())
+    for _ in timed:
+        now = np.asarray(next_break(network, params, window, now))
+        varies |= np.ptp(now, axis=1) > 0
+        inside = ~varies & (now < window.duration)[:, 0]
+        found.append((edges[:-1] + now[:, 0])[inside])
+    breaks = np.concatenate(found)
+    # A little late, so that rounding cannot put a row before the event that it should follow.
+    return np.minimum(breaks + 2 * _resolution(breaks), edges[-1]), varies
+
+
+def _resolution(times: np.ndarray) -> np.ndarray:
+    return np.spacing(np.abs(times).astype(float_type())).astype(float)

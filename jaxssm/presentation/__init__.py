@@ -1,0 +1,1 @@
+"""Labels, plots and conversions, which all take plain arrays."""

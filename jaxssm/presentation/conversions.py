@@ -1,0 +1,45 @@
+"""Building xarray and ArviZ objects from arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxssm.runtime.arrays import Array
+from jaxssm.runtime.optional import require
+
+
+def from_draws(arrays: Mapping[str, Array]) -> Any:
+    """An `xarray.Dataset` of arrays whose leading axes are (chain, draw)."""
+    chains, draws = next(iter(arrays.values())).shape[:2]
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    return to_dataset(labelled(arrays, ("chain", "draw")), coords)
+
+
+def labelled(
+    arrays: Mapping[str, Array], leading: tuple[str, ...], suffix: str = ""
+) -> dict[str, Any]:
+    """Dimensions and a copy of the values, by name. Further axes are named as in ArviZ."""
+    variables: dict[str, Any] = {}
+    for given, values in arrays.items():
+        # To a DataTree and to netCDF, a slash separates groups.
+        name = given.replace("/", "_")
+        while name + suffix in leading or (name != given and name in {*arrays, *variables}):
+            name += "_"
+        further = (f"{name}_dim_{axis}" for axis in range(values.ndim - len(leading)))
+        variables[name + suffix] = (*leading, *further), np.array(values)
+    return variables
+
+
+def to_dataset(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> Any:
+    dataset = require("xarray", "to_xarray").Dataset(variables, coords)
+    further = {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in coords}
+    return dataset.assign_coords(further)
+
+
+def to_arviz(groups: Mapping[str, Any]) -> Any:
+    """An `InferenceData` before ArviZ 1.0, and an `xarray.DataTree` since."""
+    arviz = require("arviz", "to_arviz")
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return require("xarray", "to_arviz").DataTree.from_dict(groups)

@@ -1,0 +1,119 @@
+"""A posterior's predictions, drawn over the data."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.models.reaction_model.model import ReactionModel
+from jaxssm.models.reaction_model.process import ReactionProcess
+from jaxssm.models.shared.binding import BoundModel
+from jaxssm.observations.rows import ordered_times
+from jaxssm.presentation.labels import Arrays, Names, flattened
+from jaxssm.presentation.plots import style
+from jaxssm.presentation.plots.panels import Panels, chosen
+from jaxssm.runtime.errors import ModelError
+
+
+class Predicted(Protocol):
+    """Paths of shape (paths, times), as `Posterior.predict` gives them."""
+
+    @property
+    def states(self) -> Arrays: ...
+
+    @property
+    def observations(self) -> Arrays: ...
+
+    @property
+    def complete(self) -> Any: ...
+
+
+def fit(
+    bound: BoundModel,
+    data: Data,
+    predict: Callable[[np.ndarray], Predicted],
+    times: Any,
+    names: Names,
+    ax: Any,
+) -> Any:
+    clock, columns = bound.clock, bound.process.columns
+    # All times here are on the model's clock.
+    rows = clock.read(data.times, data.dated, "The times")
+    extra = rows[:0] if times is None else clock.read_request(*ordered_times(times))
+    seen = np.any([~np.isnan(data[column]) for column in columns], axis=0)
+    end = rows[seen].max(initial=clock.start)
+    everywhere = np.union1d(rows, extra)
+    found: dict[bytes, Predicted] = {}
+
+    def predicted(grid: np.ndarray) -> Predicted:
+        if grid.tobytes() not in found:
+            found[grid.tobytes()] = predict(grid)
+        return found[grid.tobytes()]
+
+    if names is None:
+        labels = list(columns)
+    else:
+        # A network names its states without a run, so a slip is caught before the wait.
+        model = bound.model
+        states = (
+            model.species
+            if isinstance(model, ReactionModel)
+            else flattened(predicted(everywhere).states, 2)
+        )
+        labels = chosen(names, dict.fromkeys([*columns, *states]), "column or state")
+    if ax is not None:
+        # So is a wrong number of Axes.
+        Panels.for_series(ax, len(labels))
+
+    series = {}
+    for label in labels:
+        ends = _window_ends(bound, data, rows, label)
+        grid = everywhere if ends is None else np.union1d(ends, extra[extra > end])
+        result = predicted(grid)
+        if not np.any(result.complete):
+            raise ModelError(
+                "No path matched the data, so there is no fit to draw. Raise paths, or fit again "
+                "with more particles."
+            )
+        values = flattened(result.observations if label in columns else result.states, 2)[label]
+        note = None if ends is None else _other_windows(grid, end, data.dated)
+        series[label] = grid, values[np.asarray(result.complete)], note
+
+    panels, origin = Panels.for_series(ax, len(labels)), data.times[0] - rows[0]
+    for panel, (label, (grid, values, note)) in zip(panels.flat, series.items(), strict=True):
+        if label in columns:
+            present = ~np.isnan(data[label])
+            x = style.time_axis(panel, data.times[present], data.dated)
+            panel.plot(x, data[label][present], "o", color="k", ms=3, zorder=3, label="data")
+        style.fan(panel, style.time_axis(panel, grid + origin, data.dated), values)
+        if grid[-1] > end:
+            # Between the last value and the first forecast, so that it crosses neither.
+            start = style.time_axis(panel, (end + grid[grid > end][0]) / 2 + origin, data.dated)
+            panel.axvline(start, color=style.GREY, linestyle=":", label="forecast begins")
+        if note:
+            panel.set_title(note, loc="right", fontsize="small")
+        style.value_axis(panel, "y", label, whole=values.dtype.kind == "i")
+    return panels.finish()
+
+
+def _other_windows(grid: np.ndarray, end: float, dated: bool) -> str | None:
+    """A note for a forecast with other windows than the data, lest it pass for a surge."""
+    gaps, ahead = np.diff(grid), grid[1:] > end
+    if ahead.all() or not ahead.any():
+        return None
+    before, after = np.median(gaps[~ahead]), np.median(gaps[ahead])
+    if np.isclose(before, after, rtol=0.15):
+        return None
+    unit = " day(s)" * dated
+    return f"counts per {before:.3g}{unit} in the data, per {after:.3g} in the forecast"
+
+
+def _window_ends(bound: BoundModel, data: Data, rows: np.ndarray, label: str) -> np.ndarray | None:
+    """When the windows of a column of incidence close. No others compare with its data."""
+    model, process = bound.model, bound.process
+    if not isinstance(process, ReactionProcess) or label not in dict(process.incidence):
+        return None
+    assert isinstance(model, ReactionModel)
+    present = ~np.isnan(data[label])
+    return rows[present] if model.gaps.get(label) == "accumulate" and present.any() else rows

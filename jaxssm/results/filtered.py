@@ -1,0 +1,102 @@
+"""`Filtered`: the filtered and smoothed states that `run_filter` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.data.time.conversion import time_text
+from jaxssm.filters.protocol import Filter
+from jaxssm.presentation.conversions import labelled, to_dataset
+from jaxssm.presentation.labels import Names, as_html, flattened, percent, time_index
+from jaxssm.runtime.arrays import take
+from jaxssm.runtime.errors import ModelError
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Filtered:
+    """One run of a filter. States are NaN from the row at which every particle died.
+
+    Attributes:
+        loglik: The log-likelihood estimate, which is the sum of `terms`, one per row.
+        ess: The effective sample size at each row, before resampling.
+        mean, sd: Of each state given the data so far, by name, with one entry per row.
+        quantiles: Likewise, of shape (levels, rows).
+        paths: Trajectories given all the data, by name, of shape (paths, rows).
+        widths: ABC's kernel widths, by column, with one entry per row.
+        approximate: Whether an adaptive width makes all this approximate.
+    """
+
+    times: np.ndarray
+    dated: bool
+    filter: Filter
+    loglik: float
+    terms: np.ndarray
+    ess: np.ndarray
+    mean: Mapping[str, np.ndarray]
+    sd: Mapping[str, np.ndarray]
+    levels: tuple[float, ...]
+    quantiles: Mapping[str, np.ndarray]
+    paths: Mapping[str, np.ndarray]
+    widths: Mapping[str, np.ndarray]
+    approximate: bool
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per time, with the ESS and every state's summaries."""
+        parts = {"mean": self.mean, "sd": self.sd}
+        parts |= {
+            percent(level): take(dict(self.quantiles), i) for i, level in enumerate(self.levels)
+        }
+        columns = {"loglik": self.terms, "ess": self.ess}
+        tables = {label: flattened(part, 1) for label, part in parts.items()}
+        columns |= {
+            f"{name} {label}": tables[label][name] for name in tables["mean"] for label in tables
+        }
+        columns |= {f"{column} width": width for column, width in self.widths.items()}
+        return pd.DataFrame(columns, time_index(self.times, self.dated))
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` over time, with "X mean", "X sd", "X quantiles" and "X paths"."""
+        coords: dict[str, Any] = {"time": time_index(self.times, self.dated)}
+        variables = labelled({"loglik": self.terms, "ess": self.ess}, ("time",))
+        variables |= labelled(self.mean, ("time",), " mean")
+        variables |= labelled(self.sd, ("time",), " sd")
+        variables |= labelled(self.widths, ("time",), " width")
+        if self.levels:
+            coords["level"] = list(self.levels)
+            variables |= labelled(self.quantiles, ("level", "time"), " quantiles")
+        if self.paths:
+            coords["path"] = np.arange(len(next(iter(self.paths.values()))))
+            variables |= labelled(self.paths, ("path", "time"), " paths")
+        return to_dataset(variables, coords).assign_attrs(filter=str(self.filter))
+
+    def plot(self, names: Names = None, *, ax: Any = None) -> Any:
+        """Each state's filtered mean and outermost quantiles, and up to 20 smoothed paths."""
+        from jaxssm.presentation.plots.states import filtered
+
+        summaries = self.mean, self.sd, self.levels, self.quantiles
+        return filtered(self.times, self.dated, *summaries, self.paths, names, ax)
+
+    def plot_widths(self, *, ax: Any = None) -> Any:
+        """ABC's kernel width over time, one panel per column."""
+        from jaxssm.presentation.plots.states import widths
+
+        if not self.widths:
+            raise ModelError(
+                f"{type(self.filter).__name__} has no kernel, so there are no widths to plot. They "
+                "come from run_filter(..., filter=ABC(particles))."
+            )
+        return widths(self.times, self.dated, self.widths, ax)
+
+    def __repr__(self) -> str:
+        hardest = time_text(self.times[self.ess.argmin()], self.dated)
+        return (
+            f"{self.filter} over {len(self.times)} rows\n"
+            f"  log-likelihood: {self.loglik:.3f}{' (approximate)' * self.approximate}\n"
+            f"  lowest ESS: {self.ess.min():.1f}, at {hardest}"
+        )
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self), self.to_frame())

@@ -1,0 +1,1 @@
+"""Running batches through compiled code, on every core or device."""

@@ -1,0 +1,151 @@
+"""Compiling kernels, and running a batch through them in blocks, on every core or device."""
+
+import collections
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxssm.runtime.arrays import Tree, is_traced
+from jaxssm.runtime.execution.layout import Layout, blocks_in_flight
+from jaxssm.runtime.execution.precision import full_precision
+
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# Where blocks fill the cores, kernels split among them as well only get in each other's way.
+_WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_AXIS = "runs"
+
+
+@functools.cache
+def _compiler_options(platform: str, spare_cores: bool) -> dict[str, Any] | None:
+    if platform != "cpu":
+        return None
+    options: dict[str, Any] = _WIDE_VECTORS | ({} if spare_cores else _WHOLE_KERNELS)
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
+class Kernel:
+    """A compiled `function(settings, shared, batch)` whose outputs follow the batch's first axis.
+
+    `settings` is hashable and decides what is compiled. `shared` and `batch` are traced.
+    Matrix products run at full precision, in users' functions too.
+    """
+
+    def __init__(self, function: Callable[[Any, Tree, Tree], Tree]) -> None:
+        self.function = full_precision(function)
+        self._nested = jax.jit(self.function, static_argnums=0)
+        self._outermost: dict[tuple[Mesh | None, bool], Callable[[Any, Tree, Tree], Tree]] = {}
+
+    def __call__(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
+        """The outputs as NumPy arrays, or as tracers inside a user's own transformation."""
+        if is_traced((shared, batch)):
+            return self._traced(settings, shared, batch, layout.block)
+        return self.run(settings, shared, batch, layout)
+
+    def run(
+        self,
+        settings: Any,
+        shared: Tree,
+        batch: Tree,
+        layout: Layout,
+        advance: Callable[[int], Any] | None = None,
+    ) -> Tree:
+        """For callers that know that nothing is traced. `advance` is told of runs as they end."""
+        runs = len(jax.tree.leaves(batch)[0])
+        mesh = Mesh(np.array(layout.devices), (_AXIS,)) if layout.devices else None
+        compiled = self._compiled(mesh, layout.spare_cores)
+        size = layout.block * max(1, len(layout.devices))
+        x64, device = jax.enable_x64.value, jax.default_device.value
+        if mesh:
+            shared = _placed(shared, NamedSharding(mesh, PartitionSpec()))
+
+        def run_block(start: int) -> Tree:
+            part = jax.tree.map(lambda leaf: _padded(leaf[start : start + size], size), batch)
+            # These settings belong to the thread that made them.
+            with jax.enable_x64(x64), jax.default_device(device):
+                if mesh:
+                    part = _placed(part, NamedSharding(mesh, PartitionSpec(_AXIS)))
+                return jax.tree.map(np.asarray, compiled(settings, shared, part))
+
+        # The caller only waits, so Ctrl-C reaches it at once and cancels the blocks still queued.
+        pool = _pool(os.getpid(), blocks_in_flight(layout.threads))
+        starts, whole = range(0, runs, size), None
+        futures = collections.deque(pool.submit(run_block, start) for start in starts)
+        try:
+            for start in starts:
+                # Each part is copied into place and let go, so that memory is not held twice.
+                part = futures.popleft().result()
+                if whole is None:
+                    whole = jax.tree.map(lambda a: np.empty((runs, *a.shape[1:]), a.dtype), part)
+                for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                    into[start : start + size] = leaf[: runs - start]
+                if advance:
+                    advance(min(size, runs - start))
+        finally:
+            for future in futures:
+                future.cancel()
+        return whole
+
+    def output_bytes(self, settings: Any, shared: Tree, batch: Tree) -> int:
+        """Found without compiling or running anything."""
+        shapes = jax.tree.leaves(self._nested.eval_shape(settings, shared, batch))
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in shapes)
+
+    def _compiled(self, mesh: Mesh | None, spare_cores: bool) -> Callable[[Any, Tree, Tree], Tree]:
+        def sharded(settings: Any, shared: Tree, batch: Tree) -> Tree:
+            return jax.shard_map(
+                functools.partial(self.function, settings),
+                mesh=mesh,
+                in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+                out_specs=PartitionSpec(_AXIS),
+                check_vma=False,
+            )(shared, batch)
+
+        if (mesh, spare_cores) not in self._outermost:
+            platform = mesh.devices[0].platform if mesh else jax.default_backend()
+            # JAX accepts compiler options on the outermost `jit` only.
+            options: dict[str, Any] = {"compiler_options": _compiler_options(platform, spare_cores)}
+            if mesh and mesh.is_multi_process:
+                # Every host gets every result, and so makes the same choices from them.
+                options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
+            function = sharded if mesh else self.function
+            self._outermost[mesh, spare_cores] = jax.jit(function, static_argnums=0, **options)
+        return self._outermost[mesh, spare_cores]
+
+    def _traced(self, settings: Any, shared: Tree, batch: Tree, block: int) -> Tree:
+        runs = len(jax.tree.leaves(batch)[0])
+        if block >= runs:
+            return self._nested(settings, shared, batch)
+        index = np.minimum(np.arange(-(-runs // block) * block), runs - 1).reshape(-1, block)
+        blocks = jax.tree.map(lambda leaf: leaf[index], batch)
+        parts = jax.lax.map(lambda part: self._nested(settings, shared, part), blocks)
+        return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:runs], parts)
+
+
+@functools.cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """Keyed by the process, since a forked child inherits none of the threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix=f"jaxssm-{process}")
+
+
+def _padded(leaf: np.ndarray, length: int) -> np.ndarray:
+    return leaf if len(leaf) == length else leaf[np.minimum(np.arange(length), len(leaf) - 1)]
+
+
+def _placed(tree: Tree, sharding: NamedSharding) -> Tree:
+    """Each host holds the whole of every array, and hands its own devices their parts."""
+
+    def place(leaf: Any) -> jax.Array:
+        whole = np.asarray(leaf)
+        return jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])
+
+    return jax.tree.map(place, tree)

@@ -1,0 +1,94 @@
+"""How a batch is divided among cores and devices. It changes rounding, but no random number."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.execution.memory import host_memory
+
+# Sized for a core's own cache.
+CPU_BLOCK_LANES = 8192
+_ACCELERATOR_BLOCK_LANES = 2**22
+# Below this, handing a block to another thread costs more than it saves.
+_LEAST_LANES_PER_THREAD = 32
+
+Devices = tuple[Any, ...]
+
+
+class Layout(NamedTuple):
+    # Runs per call of a kernel, on each device.
+    block: int
+    threads: int
+    devices: Devices
+    # Whether a few large runs leave cores free, among which XLA may split each kernel.
+    spare_cores: bool = False
+
+    @classmethod
+    def plan(
+        cls, runs: int, lanes_per_run: int, devices: Devices = (), bytes_per_lane: int = 256
+    ) -> "Layout":
+        """Equal blocks, enough of them for every worker, and none too large for its memory."""
+        device = devices[0] if devices else jax.local_devices()[0]
+        on_cpu = device.platform == "cpu"
+        threads = thread_count() if on_cpu and not devices else 1
+        threads = max(1, min(threads, runs * lanes_per_run // _LEAST_LANES_PER_THREAD))
+        workers = len(devices) or threads
+        room = device_memory(devices) // (2 * blocks_in_flight(threads) * bytes_per_lane)
+        most_lanes = min(CPU_BLOCK_LANES if on_cpu else _ACCELERATOR_BLOCK_LANES, room)
+        largest = max(1, most_lanes // lanes_per_run)
+        if runs >= 8 * workers * largest:
+            # One size for all large batches, which then share their compiled code.
+            return cls(largest, threads, devices)
+        blocks = math.ceil(runs / largest / workers) * workers
+        spare_cores = runs < threads and lanes_per_run > CPU_BLOCK_LANES
+        return cls(math.ceil(runs / blocks), threads, devices, spare_cores)
+
+
+def blocks_in_flight(threads: int) -> int:
+    """With a second block queued for every core, none waits for Python to hand it the next."""
+    return 2 * threads if threads > 1 else 1
+
+
+def thread_count() -> int:
+    usable = getattr(os, "sched_getaffinity", None)
+    return len(usable(0)) if usable else os.cpu_count() or 1
+
+
+def read_devices(devices: Any) -> Devices:
+    """None for the default device, a number of devices, "all", or a list of JAX devices."""
+    if devices is None:
+        return ()
+    found = jax.devices()
+    if isinstance(devices, str) and devices == "all":
+        return tuple(found)
+    if isinstance(devices, int) and not isinstance(devices, bool) and 1 <= devices <= len(found):
+        return tuple(found[:devices])
+    listed = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
+    if (
+        listed
+        and all(isinstance(d, jax.Device) for d in listed)
+        and len(set(listed)) == len(listed)
+    ):
+        return listed
+    raise ModelError(
+        f"devices must be 'all', a list of distinct JAX devices, or a number from 1 to the "
+        f"{len(found)} that JAX sees, not {devices!r:.60}."
+    )
+
+
+def device_memory(devices: Devices = ()) -> int:
+    own = [device for device in devices if device.process_index == jax.process_index()]
+    device = (own or jax.local_devices())[0]
+    return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
+
+
+def check_fits(size: float, what: str, cure: str, memory: int | None = None) -> None:
+    memory = host_memory() if memory is None else memory
+    if size > memory:
+        raise ModelError(
+            f"{what} would take about {size / 1e9:,.1f} GB, but there are {memory / 1e9:,.1f} GB "
+            f"of memory. {cure}"
+        )

@@ -1,0 +1,1 @@
+"""Densities and matrix factors that keep their digits in float32."""

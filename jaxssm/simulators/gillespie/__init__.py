@@ -1,0 +1,1 @@
+"""`Gillespie`: exact simulation, event by event."""

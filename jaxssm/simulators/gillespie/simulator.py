@@ -1,0 +1,119 @@
+"""Exact simulation, event by event."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.reactions.network import Network
+from jaxssm.runtime.arrays import Array, float_type
+from jaxssm.runtime.errors import whole_number
+from jaxssm.runtime.execution.lanes import run_lanes
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.simulators.gillespie.direct import Jumps, LaneConstants, Lanes, Method
+from jaxssm.simulators.gillespie.guided import Guided
+from jaxssm.simulators.gillespie.thinning import Thinning
+from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, Window
+
+# After this many events a float32 clock starts to lose the waits added to it, so it is reset.
+_EPOCH = 2**17
+
+
+@dataclass(frozen=True)
+class Gillespie(Simulator):
+    """Exact stochastic simulation.
+
+    A path that needs more than `max_events` events between two consecutive times is given up:
+    it gets weight zero in a filter, and a warning says so.
+    """
+
+    max_events: int = 100_000
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "max_events", whole_number("max_events", self.max_events))
+
+    def cannot_guide(self, network: Network) -> str | None:
+        if network.steady:
+            return None
+        return "conditioned hazards need a model without `t`, covariates or events in its dynamics"
+
+    def budget_advice(self) -> str:
+        return (
+            f"needed more than {self.max_events:,} events between two times. If the model should "
+            "not explode, check its rates. Otherwise raise Gillespie(max_events=...), or use "
+            "TauLeap(dt) for a large population."
+        )
+
+    def advance(
+        self,
+        network: Network,
+        stream: Stream,
+        state: Scope,
+        params: Scope,
+        window: Window,
+        live: Array,
+        guide: Guide | None = None,
+    ) -> Moved:
+        method, lanes, given = prepare(network, stream, state, params, window, live, guide)
+        lanes = self._run(method, lanes, given)
+        events = jnp.where(method.running(lanes), self.max_events, method.passes(lanes))
+        return Moved(
+            lanes.state, lane_status(method, lanes, given), events, method.log_ratio(lanes)
+        )
+
+    def _run(self, method: Method, lanes: Lanes, given: LaneConstants) -> Lanes:
+        # The last pass only finds that no further event fits.
+        passes = self.max_events + 1
+        if passes <= _EPOCH:
+            return run_lanes(method.step, method.running, lanes, given, 0, passes, *method.taper)
+
+        def epoch(loop: tuple[Array, Lanes, Array]) -> tuple[Array, Lanes, Array]:
+            first, lanes, since = loop
+            last = first + jnp.minimum(_EPOCH // 8, passes - first)
+            lanes = run_lanes(
+                lambda counter, lanes, fixed: method.step(counter, lanes, *fixed),
+                method.running,
+                lanes,
+                (given, since),
+                first,
+                last,
+            )
+            return last, *restart_clock(method, lanes, since)
+
+        start = (np.int32(0), lanes, jnp.zeros(given.key0.shape, float_type()))
+        return lax.while_loop(
+            lambda loop: (loop[0] < passes) & method.running(loop[1]).any(), epoch, start
+        )[1]
+
+
+def restart_clock(method: Method, lanes: Lanes, since: Array) -> tuple[Lanes, Array]:
+    """Move the time elapsed from the clock to `since`. What that sum rounds away stays behind."""
+    later = jnp.where(method.running(lanes), since + lanes.clock.real, since)
+    clock = lax.complex(lanes.clock.real - (later - since), lanes.clock.imag)
+    return lanes._replace(clock=clock), later
+
+
+def lane_status(method: Method, lanes: Lanes, given: LaneConstants) -> Array:
+    status = Failure.EXHAUSTED.first([method.running(lanes)], method.status(lanes, given))
+    for name in method.network.changes:
+        status = jnp.where(lanes.state[name] < 0, Failure.OVERFLOW.code(), status)
+    return status
+
+
+def prepare(
+    network: Network,
+    stream: Stream,
+    state: Scope,
+    params: Scope,
+    window: Window,
+    live: Array,
+    guide: Guide | None = None,
+) -> tuple[Method, Lanes, LaneConstants]:
+    """The method that suits the network, and the lanes as they enter its first pass."""
+    where = network, window, stream.interval
+    method = Guided(*where, guide) if guide else (Jumps if network.steady else Thinning)(*where)
+    zeros = jnp.zeros(stream.shape, float_type())
+    rates = {j: rate + zeros for j, rate in method.rates(params).items()}
+    lanes = Lanes(dict(state), method.begin(live & (window.duration > 0)), method.extra(zeros))
+    return method, lanes, LaneConstants(stream.key0, stream.key1, dict(params), rates)

@@ -1,0 +1,1 @@
+"""`ODE`: the rate equations and their solvers."""

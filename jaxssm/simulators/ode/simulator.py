@@ -1,0 +1,115 @@
+"""The rate equations, solved by Diffrax."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.reactions.expressions import names, show
+from jaxssm.reactions.network import Network
+from jaxssm.runtime.arrays import Array, choose, float_type
+from jaxssm.runtime.errors import ModelError, number_between, quoted, whole_number
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, Window
+from jaxssm.simulators.shared.event_firing import settle
+from jaxssm.simulators.shared.switches import next_break, switches
+
+# Between two times, for events that set their own next time.
+_MOST_REPEATS = 64
+_DEFAULT_ATOL = 1e-20
+# Fluxes may be in moles, of which one molecule is 1.7e-24.
+_DEFAULT_FLUX_ATOL = 1e-32
+
+
+@dataclass(frozen=True, kw_only=True)
+class ODE(Simulator):
+    """Deterministic, continuous amounts, whose likelihood is exact and can be differentiated.
+
+    Each step's error in each amount is kept under `atol + rtol * amount`. The default `atol` is
+    tiny, so that a tiny incidence keeps its digits. A path that needs more than `max_steps` steps
+    between two consecutive times is given up, with a warning. `stiff=True` takes implicit steps,
+    for rates that differ by many orders of magnitude.
+    """
+
+    rtol: float = 1e-6
+    atol: float = _DEFAULT_ATOL
+    max_steps: int = 10_000
+    stiff: bool = False
+    discrete: ClassVar[bool] = False
+    deterministic: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rtol", number_between("rtol", self.rtol, 1e-14, 0.1))
+        object.__setattr__(self, "atol", number_between("atol", self.atol, 1e-30, 1e30))
+        object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps))
+        if not isinstance(self.stiff, bool):
+            raise ModelError(f"stiff must be True or False, not {self.stiff!r}.")
+
+    def check(self, network: Network) -> None:
+        advice = (
+            "Give the time, or write the model in counts and use" if network.has_fluxes else "Use"
+        )
+        for event in network.events:
+            if watched := [name for name in names(event.when) if name in network.species]:
+                raise ModelError(
+                    f"The event at {show(event.when)!r} watches {quoted(watched)}, but ODE() takes "
+                    f"events at given times only. {advice} Langevin(dt), TauLeap(dt) or "
+                    "Gillespie()."
+                )
+
+    def budget_advice(self) -> str:
+        stiff = "" if self.stiff else "If some rates are far above others, try ODE(stiff=True). "
+        return (
+            f"could not be solved between two times in {self.max_steps:,} steps and "
+            f"{_MOST_REPEATS} repeats of an event. {stiff}Raise ODE(max_steps=...), loosen rtol "
+            "or atol, or ask for closer times."
+        )
+
+    def advance(
+        self,
+        network: Network,
+        stream: Stream,
+        state: Scope,
+        params: Scope,
+        window: Window,
+        live: Array,
+        guide: Guide | None = None,
+    ) -> Moved:
+        # Diffrax is slow to import, and most models never need it.
+        from jaxssm.simulators.ode.integration import RateEquations, integrate
+
+        in_moles = network.has_fluxes and self.atol == _DEFAULT_ATOL
+        atol = _DEFAULT_FLUX_ATOL if in_moles else self.atol
+        equations = RateEquations(network, self.rtol, atol, self.max_steps, self.stiff)
+
+        def going(now: Array, moved: Moved) -> Array:
+            return live & (moved.status == 0) & (now < window.duration)
+
+        def to_next_break(now: Array, before: Moved) -> tuple[Array, Moved]:
+            active, scope = going(now, before), {**params, **before.state}
+            stop = jnp.where(active, next_break(network, scope, window, now), now)
+            amounts, status, steps = integrate(equations, scope, window, now, stop)
+            state, failure = settle(network, before.state | amounts, params, window, stop, False)
+            status = jnp.where(active, jnp.where(status == 0, failure, status), before.status)
+            state = choose(active & (status == 0), state, before.state)
+            return stop, Moved(state, status, before.events + steps * active)
+
+        def if_going(_: Array, loop: tuple[Array, Moved]) -> tuple[Array, Moved]:
+            return lax.cond(going(*loop).any(), to_next_break, lambda *same: same, *loop)
+
+        zeros = jnp.zeros(stream.shape, float_type())
+        start = zeros, Moved(dict(state), zeros.astype(np.int32), zeros)
+        if breaks := _most_breaks(network):
+            # A fixed trip count can be differentiated.
+            now, moved = lax.fori_loop(0, breaks + 1, if_going, start)
+        else:
+            now, moved = to_next_break(*start)
+        return moved._replace(status=Failure.EXHAUSTED.first([going(now, moved)], moved.status))
+
+
+def _most_breaks(network: Network) -> int:
+    times = [*switches(network), *(t for event in network.events for t in event.trigger.times)]
+    changed = {name for event in network.events for name, _ in event.assignments}
+    return sum(_MOST_REPEATS if changed & set(names(time)) else 1 for time in times)

@@ -1,0 +1,91 @@
+"""Hazards of continuous amounts, which may overshoot where counts could not."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+
+from jaxssm.reactions.expressions import ONE, Call, Expression, Number, call, evaluate, names
+from jaxssm.reactions.intervals import bounds
+from jaxssm.reactions.network import Network, Reaction
+from jaxssm.runtime.arrays import Array
+from jaxssm.simulators.protocol import Failure, Scope
+
+# An infinite hazard of amounts past this is blamed on their growth, and not on its law.
+_VAST = 1e12
+
+
+def hazard(reaction: Reaction, law: Array, scope: Scope) -> Array:
+    """Zero if the law is negative or NaN, or a reactant is used up. No amount may be negative."""
+    value = reaction.with_reactants(jnp.where(law >= 0, law, 0), scope, discrete=False)
+    return value if reaction.mass_action else jnp.where(_supplied(reaction, scope), value, 0)
+
+
+def hazards(network: Network, scope: Scope) -> list[Array]:
+    if network.has_fluxes:
+        # An undefined flux counts as zero, so that the step ends and `faults` can name it.
+        fluxes = [evaluate(r.law, scope) for r in network.reactions]
+        return [jnp.where(jnp.isnan(flux), 0, flux) for flux in fluxes]
+    return [hazard(r, evaluate(r.law, scope), scope) for r in network.reactions]
+
+
+def faults(
+    network: Network,
+    scope: Scope,
+    overshoot: Callable[[Array], Array],
+    rounding: Sequence[Array] | None = None,
+) -> Array:
+    """A status that names the first reaction whose law is wrong.
+
+    A negative law is excused if it would be positive within `overshoot(amount)` of the amounts,
+    unless it has a negative rate as a factor. So is one within its `rounding` of zero.
+    """
+    if network.has_fluxes:
+        fluxes = [evaluate(r.law, scope) for r in network.reactions]
+        modest = jnp.stack([jnp.abs(scope[name]) for name in network.species]).max(0) < _VAST
+        return Failure.HAZARD.first([jnp.isnan(f) | (jnp.isinf(f) & modest) for f in fluxes])
+    flags = []
+    for j, reaction in enumerate(network.reactions):
+        law = evaluate(reaction.law, scope)
+        negative, infinite = law < (-rounding[j] if rounding else 0), law == jnp.inf
+        if amounts := {n: scope[n] for n in names(reaction.law) if n in network.species}:
+            near = {
+                name: (jnp.maximum(x - overshoot(x), 0), x + overshoot(x))
+                for name, x in amounts.items()
+            }
+            rate = evaluate(_rate(reaction.law, network.species), scope)
+            negative &= (rate < 0) | ~(bounds(reaction.law, scope, near)[1] > 0)
+            for x in amounts.values():
+                infinite &= x < _VAST
+        wrong = negative | infinite | jnp.isnan(law)
+        flags.append(wrong if reaction.mass_action else wrong & _supplied(reaction, scope))
+    return Failure.HAZARD.first(flags)
+
+
+def gross(flux: Expression) -> Expression:
+    """The size of a flux if none of its terms cancelled, which sets its rounding error."""
+    match flux:
+        case Call("+" | "*" as function, args):
+            return call(function, *map(gross, args))
+        case Call("neg", (operand,)):
+            return gross(operand)
+        case Call("/", (top, bottom)):
+            return call("/", gross(top), call("abs", bottom))
+        case Call("if", (test, then, otherwise)):
+            return call("if", test, gross(then), gross(otherwise))
+    return call("abs", flux)
+
+
+def _supplied(reaction: Reaction, scope: Scope) -> Array:
+    supplied = True
+    for name, _ in reaction.reactants:
+        supplied &= scope[name] > 0
+    return supplied
+
+
+def _rate(law: Expression, species: tuple[str, ...]) -> Expression:
+    """The product of the factors that name no species. A minus sign as written is no rate."""
+    if isinstance(law, Call) and law.function in ("*", "/", "neg"):
+        return call("*", ONE, *(_rate(factor, species) for factor in law.args))
+    if isinstance(law, Number) or set(names(law)) & set(species):
+        return ONE
+    return call("sign", law)

@@ -1,0 +1,135 @@
+"""The loop that the simulators with a fixed step share."""
+
+import abc
+from dataclasses import KW_ONLY, dataclass
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.reactions.network import Network
+from jaxssm.runtime.arrays import Array, as_float, choose, float_type
+from jaxssm.runtime.errors import positive_number, whole_number
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, Window
+from jaxssm.simulators.shared.event_firing import settle
+from jaxssm.simulators.shared.switches import next_break
+
+# Up to here float32 counts steps exactly.
+_MOST_STEPS = 10**7
+# The share of a step by which rounding may lengthen a stretch without adding a step to it.
+_SLACK = 1e-3
+
+
+class _Plan(NamedTuple):
+    """`left` steps of length `size` lead to `stop`. Without breaks, all lanes share one plan."""
+
+    stop: Array
+    size: Array
+    left: Array
+
+
+class _Loop(NamedTuple):
+    counter: Array
+    plan: _Plan
+    moved: Moved
+
+
+@dataclass(frozen=True)
+class FixedStep(Simulator):
+    """Equal steps of at most `dt` from each time, event or switch of a hazard to the next."""
+
+    dt: float
+    _: KW_ONLY
+    max_steps: int = 100_000
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dt", positive_number("dt", self.dt))
+        steps = whole_number("max_steps", self.max_steps, most=_MOST_STEPS)
+        object.__setattr__(self, "max_steps", steps)
+
+    def budget_advice(self) -> str:
+        return (
+            f"needed more than {self.max_steps:,} steps of {self.dt:g} between two times. Take a "
+            f"larger dt, or raise {type(self).__name__}(dt, max_steps=...)."
+        )
+
+    def step_count(self, length: Array, library: ModuleType = jnp) -> Array:
+        """The number of equal steps into which a stretch of time is cut."""
+        ratio = length / self.dt * (1 - 4 * jnp.finfo(float_type()).eps)
+        return library.clip(library.ceil(ratio - _SLACK), 1, self.max_steps + 1)
+
+    @abc.abstractmethod
+    def step(
+        self, network: Network, stream: Stream, scope: Scope, size: Array
+    ) -> tuple[dict[str, Array], Array]:
+        """The entries of the state that change in one step, and a status.
+
+        `scope` holds the parameters, the state, and the time and covariates at the midpoint.
+        """
+
+    def advance(
+        self,
+        network: Network,
+        stream: Stream,
+        state: Scope,
+        params: Scope,
+        window: Window,
+        live: Array,
+        guide: Guide | None = None,
+    ) -> Moved:
+        stream = stream.branch("steps")
+
+        def plan_from(now: Array, state: Scope) -> _Plan:
+            stop = next_break(network, {**params, **state}, window, now)
+            count = self.step_count(stop - now)
+            return _Plan(stop, (stop - now) / count, jnp.where(stop > now, count, 0))
+
+        def going(loop: _Loop) -> Array:
+            affordable = loop.plan.left <= as_float(self.max_steps - loop.counter)
+            return live & (loop.moved.status == 0) & (loop.plan.left > 0) & affordable
+
+        def step(loop: _Loop) -> _Loop:
+            counter, (stop, size, left), before = loop
+            active = going(loop)
+            scope = {**params, **before.state, **window.at(stop - (left - 0.5) * size)}
+            changed, status = self.step(
+                network, stream.at(counter), scope, jnp.where(active, size, 0)
+            )
+            now = stop - (left - 1) * size
+            state, failure = settle(
+                network,
+                before.state | changed,
+                params,
+                window,
+                now,
+                self.discrete,
+                differentiable=False,
+            )
+            status = jnp.where(active, jnp.where(status == 0, failure, status), before.status)
+            state = choose(active & (status == 0), state, before.state)
+            # An event may have moved the time of another.
+            fresh = plan_from(now, state)
+            same = fresh.stop == stop
+            plan = choose(same, _Plan(stop, size, left - 1), fresh)
+            if jnp.ndim(same):
+                plan = choose(active, plan, loop.plan)
+            return _Loop(counter + 1, plan, Moved(state, status, before.events + active))
+
+        zeros = jnp.zeros(stream.shape, float_type())
+        start = Moved(dict(state), zeros.astype(np.int32), zeros)
+        _, plan, moved = lax.while_loop(
+            lambda loop: going(loop).any(),
+            step,
+            _Loop(np.int32(0), plan_from(as_float(0), state), start),
+        )
+        return moved._replace(
+            status=Failure.EXHAUSTED.first([live & (plan.left > 0)], moved.status)
+        )
+
+
+def for_reaction(stream: Stream, index: Array) -> Stream:
+    """Threefry's outputs are independent from one key to the next, so this needs no hashing."""
+    return stream._replace(key1=stream.key1 + jnp.asarray(index).astype(np.uint32))

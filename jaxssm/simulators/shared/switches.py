@@ -1,0 +1,42 @@
+"""The times at which a hazard such as `5 if t >= 1.5 else 0` jumps, for steps to land on."""
+
+import functools
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+
+from jaxssm.reactions.expressions import COMPARISONS, TIME, Call, Expression, call, evaluate, names
+from jaxssm.reactions.linear import linear_form
+from jaxssm.reactions.network import Network
+from jaxssm.runtime.arrays import Array
+from jaxssm.simulators.protocol import Scope, Window
+from jaxssm.simulators.shared.event_firing import next_stop
+
+
+@functools.lru_cache(maxsize=64)
+def switches(network: Network) -> tuple[Expression, ...]:
+    """Left minus right, for each comparison that is linear in time and names no species."""
+
+    def search(part: Expression) -> Iterator[Expression]:
+        if not isinstance(part, Call):
+            return
+        if part.function in COMPARISONS and not set(names(part)) & set(network.species):
+            gap = call("+", part.args[0], call("neg", part.args[1]))
+            form = linear_form(gap, {TIME, *network.covariates})
+            if form and form.coefficients:
+                yield gap
+        for arg in part.args:
+            yield from search(arg)
+
+    return tuple(dict.fromkeys(gap for r in network.reactions for gap in search(r.law)))
+
+
+def next_break(network: Network, scope: Scope, window: Window, elapsed: Array) -> Array:
+    """The next time on the window's clock of a switch or an event, or else its end."""
+    stop = next_stop(network, scope, window, elapsed)
+    for gap in switches(network):
+        first, last = (evaluate(gap, {**scope, **end}) for end in (window.begin, window.finish))
+        crosses = (jnp.minimum(first, last) < 0) & (jnp.maximum(first, last) > 0)
+        due = window.duration * (first / jnp.where(crosses, first - last, 1))
+        stop = jnp.where(crosses & (due > elapsed) & (due < stop), due, stop)
+    return stop

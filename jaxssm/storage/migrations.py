@@ -1,0 +1,27 @@
+"""Bringing the content of a file in an earlier format up to the current one."""
+
+from typing import Any
+
+FORMAT_VERSION = 2
+_RENAMED_IN_2 = {"walkers": "thetas", "clouds": "particle_states", "troubles": "failures"}
+
+
+def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
+    """The content of a result or a checkpoint, as the current format holds it."""
+    if version < 2:
+        if "state" in content.get("resume", {}):
+            content["resume"]["state"] = _state_from_1(content["resume"]["state"])
+        if "stages" in content:
+            content["stages"] = {n: _state_from_1(s) for n, s in content["stages"].items()}
+    return content
+
+
+def _state_from_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 renamed some fields of the samplers' states."""
+    # Only the online samplers had no walkers, and their "memory" was another thing than SMC²'s.
+    memory = "rank_correlation" if "walkers" in state else "parameter_state"
+    names = _RENAMED_IN_2 | {"memory": memory}
+    return {
+        names.get(name, name): _state_from_1(value) if name == "walkers" else value
+        for name, value in state.items()
+    }

@@ -1,0 +1,132 @@
+"""Models, data and settings as plain data, and back."""
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.data.time.conversion import as_time, to_dates
+from jaxssm.filters.protocol import Filter
+from jaxssm.models.reaction_model.event import Event
+from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.model import Model, arguments_of
+from jaxssm.observations.rows import Row
+from jaxssm.runtime.arrays import take
+from jaxssm.runtime.errors import DataError
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.simulators.protocol import Simulator
+
+_FUNCTION = {"type": "function"}
+_MOST_LISTED_CHARACTERS = 10**7
+
+
+def record(value: Any) -> Any:
+    """A model, a table, a setting or any part of one. A function becomes a placeholder."""
+    if isinstance(value, Model):
+        return {
+            "type": type(value).__name__,
+            "arguments": {n: record(a) for n, a in arguments_of(value).items()},
+        }
+    if isinstance(value, Data):
+        columns = {name: column.to_numpy() for name, column in value.to_frame().items()}
+        return {"type": "Data", "times": value.times, "dated": value.dated, "columns": columns}
+    if isinstance(value, Filter | Simulator | Event):
+        fields = (field.name for field in dataclasses.fields(value) if field.init)  # type: ignore[arg-type]
+        return {
+            "type": type(value).__name__,
+            "arguments": {n: record(getattr(value, n)) for n in fields},
+        }
+    if isinstance(value, Mapping):
+        return {
+            "type": "dict",
+            "items": [[record(key), record(item)] for key, item in value.items()],
+        }
+    if isinstance(value, list | tuple):
+        return [record(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, np.ndarray | np.number | jax.Array):
+        return np.asarray(value) if np.ndim(value) else value.item()
+    try:
+        return {"type": "date", "days": as_time(value, "a date")[0]}
+    except DataError:
+        return _FUNCTION
+
+
+def restore(plain: Any) -> Any:
+    """The inverse of `record`, for a record that `is_whole`."""
+    if isinstance(plain, list):
+        # As an array, every entry of a list would be as wide as its longest text.
+        entries = jax.tree.leaves(plain, is_leaf=lambda entry: isinstance(entry, dict))
+        widest = max((len(entry) for entry in entries if isinstance(entry, str)), default=0)
+        if widest * sum(getattr(entry, "size", 1) for entry in entries) > _MOST_LISTED_CHARACTERS:
+            raise ValueError("A list in the record holds too much text.")
+        return tuple(restore(item) for item in plain)
+    if not isinstance(plain, dict):
+        return plain
+    match plain["type"]:
+        case "dict":
+            return {restore(key): restore(item) for key, item in plain["items"]}
+        case "date":
+            return to_dates(np.array([plain["days"]]))[0]
+        case "Data":
+            # Cells of any other type would take many times their size to convert.
+            if any(a.dtype != np.float64 for a in (plain["times"], *plain["columns"].values())):
+                raise ValueError("A table in the record is not in float64.")
+            return Data(
+                to_dates(plain["times"]) if plain["dated"] else plain["times"], plain["columns"]
+            )
+    kinds = [Event, *(kind for base in (Model, Filter, Simulator) for kind in _descendants(base))]
+    kind = {kind.__name__: kind for kind in reversed(kinds)}[plain["type"]]
+    return kind(**{name: restore(argument) for name, argument in plain["arguments"].items()})
+
+
+def is_whole(plain: Any) -> bool:
+    if isinstance(plain, dict):
+        return not same(plain, _FUNCTION) and all(map(is_whole, plain.values()))
+    return not isinstance(plain, list) or all(map(is_whole, plain))
+
+
+def same(a: Any, b: Any, tolerance: float = 0.0) -> bool:
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(same(a[name], b[name], tolerance) for name in a)
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(same(x, y, tolerance) for x, y in zip(a, b, strict=True))
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a.shape == b.shape and np.allclose(a, b, tolerance, 0, equal_nan=True)
+    return not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray) and a == b
+
+
+def digest_functions(bound: BoundModel, rows: Row) -> str:
+    """Of what a model's functions compute. It holds within one version of JAX and of jaxssm."""
+    process = bound.process
+
+    def everything(keys: Any, params: Any, row: Row) -> Any:
+        stream = Stream.for_particles(keys, 1)
+        start = process.start(stream, params, row).state
+        state = process.advance(stream, start, params, row, np.ones((1, 1), bool)).state
+        weights = None if process.without_density() else process.log_density(state, params, row)
+        return state, weights, process.draw(stream, state, params, row)
+
+    params = {
+        n: np.zeros((1, *shape), rows.window.duration.dtype) for n, shape in bound.shapes.items()
+    }
+    traced = jax.make_jaxpr(everything)(
+        np.zeros((1, 2), np.uint32), params, take(rows._replace(pieces=None), 0)
+    )
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced)).encode())
+    for constant in traced.consts:
+        typed = isinstance(constant, jax.Array) and jax.dtypes.issubdtype(
+            constant.dtype, jax.dtypes.prng_key
+        )
+        digest.update(np.asarray(jax.random.key_data(constant) if typed else constant).tobytes())
+    return digest.hexdigest()
+
+
+def _descendants(base: Any) -> list[Any]:
+    return [kind for child in base.__subclasses__() for kind in (child, *_descendants(child))]

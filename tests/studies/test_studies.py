@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+
+import jaxssm as ssm
+from jaxssm.__main__ import main
+from jaxssm.inference.shared.problem import Problem
+
+STUDIES = [
+    ("abakaliki", {}, 76),
+    ("immigration_death", {}, 50),
+    ("lotka_volterra", {}, 16),
+    ("autoregulation", {"variant": "d2"}, 100),
+    ("seitl", {"stages": 2}, 59),
+    ("sir_large", {}, None),
+    pytest.param(
+        "lotka_volterra", {"noise": "cauchy", "prey_only": True}, 16, marks=pytest.mark.slow
+    ),
+    pytest.param("autoregulation", {"variant": "cauchy"}, 237, marks=pytest.mark.slow),
+]
+
+
+@pytest.mark.parametrize(("name", "options", "rows"), STUDIES)
+def test_a_study_is_ready_to_fit_and_takes_a_users_csv(name, options, rows, tmp_path):
+    make = getattr(ssm.studies, name)
+    study = make(**options)
+    assert len(study.data) == rows if rows else len(study.data) > 200
+    assert set(Problem(study.model, study.data, study.priors).process.parameters) == set(
+        study.params
+    )
+    assert make(**options).data.to_frame().equals(study.data.to_frame())
+    study.data[:5].to_frame().to_csv(tmp_path / "own.csv")
+    own = make(tmp_path / "own.csv", **options).data
+    np.testing.assert_allclose(own.to_frame(), study.data[:5].to_frame())
+
+
+def test_the_command_prints_a_summary_and_saves_a_plot(tmp_path, capsys):
+    (tmp_path / "own.csv").write_text("day,remaining\n1,119\n2,119\n3,118\n")
+    main(
+        [
+            "abakaliki",
+            "--data",
+            str(tmp_path / "own.csv"),
+            "--draws",
+            "200",
+            "--plot",
+            str(tmp_path / "fit.png"),
+        ]
+    )
+    printed = capsys.readouterr().out
+    assert all(word in printed for word in ("beta", "gamma", "97.5%", "log evidence"))
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--data", "missing.csv"], "missing.csv"),
+        (["--plot", "missing/fit.png"], "cannot write"),
+        (["--stages", "2"], "does not take --stages"),
+        (["--draws", "1"], "draws must be"),
+    ],
+)
+def test_the_command_refuses_bad_arguments_without_a_traceback(
+    arguments, message, capsys, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit) as stopped:
+        main(["abakaliki", *arguments])
+    assert message in f"{stopped.value.code} {capsys.readouterr().err}"
