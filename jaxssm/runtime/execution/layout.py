@@ -2,7 +2,8 @@
 
 import math
 import os
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 
@@ -16,6 +17,8 @@ _ACCELERATOR_BLOCK_LANES = 2**22
 _LEAST_LANES_PER_THREAD = 32
 
 Devices = tuple[Any, ...]
+# What a user gives as `devices`: a number of them, "all", JAX devices, or None for the default.
+DeviceRequest = int | Literal["all"] | jax.Device | Sequence[jax.Device] | None
 
 
 class Layout(NamedTuple):
@@ -57,7 +60,7 @@ def thread_count() -> int:
     return len(usable(0)) if usable else os.cpu_count() or 1
 
 
-def read_devices(devices: Any) -> Devices:
+def read_devices(devices: DeviceRequest) -> Devices:
     """None for the default device, a number of devices, "all", or a list of JAX devices."""
     if devices is None:
         return ()

@@ -14,6 +14,9 @@ from jax.scipy.special import ndtri
 from jaxssm.runtime.arrays import Array, float_type
 from jaxssm.runtime.errors import ModelError
 
+# What a user gives as `key`: an integer seed or one JAX key.
+Key = int | np.integer | np.ndarray | jax.Array
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
@@ -106,7 +109,7 @@ class Seed(NamedTuple):
     words: Array
 
     @classmethod
-    def of(cls, key: Any) -> "Seed":
+    def of(cls, key: Key) -> "Seed":
         if isinstance(key, np.ndarray) and key.shape == ():
             key = key[()]
         if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**64:
