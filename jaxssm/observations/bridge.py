@@ -1,4 +1,4 @@
-"""How a network's reactions move its observed columns, for filters that steer towards the data."""
+"""How a network's reactions move its observed columns, for filters that guide their particles."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Target(NamedTuple):
 
     observation: Exact | Distributed
     mean: Expression
-    # What one firing of each reaction adds to the mean.
+    # One firing of each reaction adds this much to the mean.
     slopes: tuple[Expression, ...]
 
     @property
@@ -29,13 +29,13 @@ class Target(NamedTuple):
         return isinstance(self.observation, Exact)
 
     def gap(self, scope: Mapping[str, Array], cell: Cell) -> Array:
-        """The data minus the mean."""
+        """Return the data minus the mean."""
         if isinstance(self.observation, Exact):
             return self.observation.gap(scope, cell)
         return cell.value - evaluate(self.mean, scope)
 
     def variance(self, scope: Mapping[str, Array], mean: Array) -> Array:
-        """That of the observation's noise, were its mean `mean`."""
+        """Return the variance that the observation's noise has when its mean is `mean`."""
         if isinstance(self.observation, Exact):
             return 0.0
         variance = LAWS[self.observation.law].variance
@@ -44,16 +44,20 @@ class Target(NamedTuple):
 
 
 class Bridge(NamedTuple):
+    """How each reaction moves the observed columns, which is what a guide needs to know."""
+
     network: Network
     targets: tuple[Target, ...]
 
     @classmethod
     def of(cls, network: Network, observations: tuple[Observation, ...]) -> "Bridge":
+        """Return the bridge to those observations that can serve as targets."""
         found = (_target(network, entry) for entry in observations)
         return cls(network, tuple(target for target in found if target))
 
 
 def _target(network: Network, entry: Observation) -> Target | None:
+    """Return a target if the mean is linear in the counts and some reaction moves it."""
     if isinstance(entry, Exact):
         mean = entry.expression
     elif isinstance(entry, Distributed) and (mean_of := LAWS[entry.law].mean):

@@ -21,7 +21,7 @@ from jaxssm.runtime.execution.layout import CPU_BLOCK_LANES
 from jaxssm.runtime.numerics.gaussian import masked_log_density
 from jaxssm.runtime.random.streams import Stream
 
-# From here, float32 rounds log n! by more than 0.002.
+# From this count up, float32 rounds log n! by more than 0.002.
 _LARGE_COUNT = 5000
 
 
@@ -29,7 +29,9 @@ _LARGE_COUNT = 5000
 class Simulated:
     """An observation that can be drawn but has no density, for the `ABC` filter.
 
-    `fn(key, state, params, t)` returns one draw for one particle: a number, or one per column.
+    Args:
+        fn: A function `(key, state, params, t)` that returns one draw for one particle, which is
+            a number, or one number per column.
     """
 
     fn: Callable[..., Any]
@@ -45,26 +47,32 @@ def each_particle(function: Callable[..., Tree], params: Tree, *lanes: Tree) -> 
     """Map `function(params, *lanes)` over runs and their particles."""
     particles = jax.tree.leaves(lanes)[0].shape[1]
     # `jax.random` passes over its arrays many times, so they had better fit in a core's cache.
-    in_parts = jax.default_backend() == "cpu" and particles > 4 * CPU_BLOCK_LANES
+    in_chunks = jax.default_backend() == "cpu" and particles > 4 * CPU_BLOCK_LANES
 
-    def of_run(own: Tree, *rest: Tree) -> Tree:
-        if in_parts:
-            return jax.lax.map(lambda one: function(own, *one), rest, batch_size=CPU_BLOCK_LANES)
-        return jax.vmap(lambda *one: function(own, *one))(*rest)
+    def map_run(run_params: Tree, *rest: Tree) -> Tree:
+        if in_chunks:
+            return jax.lax.map(
+                lambda one: function(run_params, *one), rest, batch_size=CPU_BLOCK_LANES
+            )
+        return jax.vmap(lambda *one: function(run_params, *one))(*rest)
 
-    return jax.vmap(of_run)(params, *lanes)
+    return jax.vmap(map_run)(params, *lanes)
 
 
 @dataclass(frozen=True)
 class _FromFunction(Observation):
+    """An observation that a user's function defines for one particle."""
+
     function: Callable[..., Any]
-    # For a reaction network: (the name that the function reads, its key in the state).
+    # For a reaction network, each pair is a name that the function reads and its key in the state.
     names: tuple[tuple[str, str], ...] | None
 
     def state(self, view: View) -> Tree:
+        """Return the state under the names that the function reads."""
         return view.state if self.names is None else {n: view.state[key] for n, key in self.names}
 
     def split(self, values: Array) -> tuple[dict[str, Array], Array]:
+        """Split drawn values into columns, and tell for each particle whether none is NaN."""
         values = values.reshape(*values.shape[:2], len(self.columns))
         columns = {name: values[..., i] for i, name in enumerate(self.columns)}
         return columns, ~jnp.isnan(values).any(-1)
@@ -72,6 +80,8 @@ class _FromFunction(Observation):
 
 @dataclass(frozen=True)
 class Unweighted(_FromFunction):
+    """A `Simulated` observation, which can be drawn but has no density."""
+
     has_density: ClassVar[bool] = False
 
     def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
@@ -89,14 +99,20 @@ class Unweighted(_FromFunction):
 
 @dataclass(frozen=True)
 class Custom(_FromFunction):
-    # From `describe`.
+    """An observation whose function returns a NumPyro distribution."""
+
+    # These three are what `describe` returns.
     discrete: bool
     separable: bool
     unknown_law: str | None = None
 
     @staticmethod
     def describe(law: Any, columns: tuple[str, ...]) -> tuple[bool, bool, str | None]:
-        """Whether it is discrete, whether a column can be missing alone, and any unknown law."""
+        """Check the distribution that a function returned, and return three facts about it.
+
+        They are whether it is discrete, whether one column can be missing without the others,
+        and the name of any law of counts in it that may lose its digits.
+        """
         if not isinstance(law, dist.Distribution):
             raise ModelError(
                 f"The function for {quoted(columns)} must return a NumPyro distribution, not "
@@ -108,6 +124,7 @@ class Custom(_FromFunction):
         return bool(law.support.is_discrete), separable, unknown_count_law(law)
 
     def _law(self, view: View, params: Tree, state: Tree) -> Any:
+        """Call the user's function to get one particle's distribution."""
         # NumPyro's own checks would raise or warn for what is reported here as a fault.
         with dist.distribution.validation_enabled(False):
             return _unwrapped(self.function(state, params, view.scope[TIME]))
@@ -128,14 +145,14 @@ class Custom(_FromFunction):
             terms = jnp.where(law.support(y), terms, -jnp.inf)
             used = present.all() if law.event_shape else present.reshape(law.shape())
             density = jnp.where(used, terms, 0).sum()
-            return as_float(jnp.where(_valid(law) | ~present.any(), density, jnp.nan))
+            return as_float(jnp.where(_arguments_in_range(law) | ~present.any(), density, jnp.nan))
 
         return each_particle(one, view.params, self.state(view))
 
     def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
         def one(params: Tree, key: Array, state: Tree) -> tuple[Array, Array]:
             law = self._law(view, params, state)
-            return law.sample(key), _valid(law)
+            return law.sample(key), _arguments_in_range(law)
 
         values, valid = each_particle(one, view.params, stream.jax_keys(), self.state(view))
         columns, finite = self.split(values)
@@ -169,6 +186,7 @@ class Custom(_FromFunction):
 
 
 def check_shape(shape: tuple[int, ...], columns: tuple[str, ...]) -> None:
+    """Raise unless a function's values have one entry for each of its columns."""
     if shape != (len(columns),) and (shape or len(columns) > 1):
         raise ModelError(
             f"The function for {quoted(columns)} gives values of shape {shape} for {len(columns)} "
@@ -177,11 +195,12 @@ def check_shape(shape: tuple[int, ...], columns: tuple[str, ...]) -> None:
 
 
 def _unwrapped(law: Any) -> Any:
+    """Strip `Independent` wrappers, so that each column has a density of its own."""
     return _unwrapped(law.base_dist) if isinstance(law, dist.Independent) else law
 
 
-def _valid(law: Any) -> Array:
-    """Whether the arguments are in range. The ends are allowed: a Poisson mean may be 0."""
+def _arguments_in_range(law: Any) -> Array:
+    """Tell whether the arguments are in range, ends included: a Poisson mean may be 0."""
     valid = jnp.array(True)
     for name, constraint in law.arg_constraints.items():
         if (value := vars(law).get(name)) is None or constraints.is_dependent(constraint):

@@ -18,56 +18,65 @@ from jaxssm.runtime.random.streams import Stream
 
 
 class Law(NamedTuple):
+    """A family of distributions. Its functions take the parameters that `arguments` names."""
+
     arguments: str
-    # What `valid` asks of the arguments, in words.
+    # This says in words what `valid` asks of the arguments.
     needs: str
     valid: Callable[..., Array]
     log_density: Callable[..., Array]
     draw: Callable[..., Array]
-    # Which data it can produce: "real", "positive", "count" or "binary".
+    # The data that it can produce are "real", "positive", "count" or "binary".
     support: str
-    # For guiding particles: the mean as an expression, and the variance given (mean, *arguments).
+    # A guide needs the mean as an expression, and the variance given (mean, *arguments).
     mean: Callable[..., Expression] | None = None
     variance: Callable[..., Array] | None = None
 
 
-def _scaled(log_unit_density: Callable[..., Array]) -> Callable[..., Array]:
-    """A scale of 0 is a point mass: impossible off the point, and an infinite density on it."""
+def _location_scale(log_unit_density: Callable[..., Array]) -> Callable[..., Array]:
+    """Return the log density of the location-scale family with this standard log density.
+
+    A scale of 0 is a point mass, whose density is infinite at the point and zero elsewhere.
+    """
 
     def log_density(y: Array, *arguments: Array) -> Array:
         *shape, location, scale = arguments
-        safe = jnp.where(scale > 0, scale, 1)
-        value = log_unit_density((y - location) / safe, *shape) - jnp.log(safe)
+        safe_scale = jnp.where(scale > 0, scale, 1)
+        value = log_unit_density((y - location) / safe_scale, *shape) - jnp.log(safe_scale)
         return jnp.where(scale > 0, value, jnp.where(y == location, jnp.inf, -jnp.inf))
 
     return log_density
 
 
-_normal = _scaled(lambda z: -(z * z + math.log(2 * math.pi)) / 2)
-_student = _scaled(
+_normal = _location_scale(lambda z: -(z * z + math.log(2 * math.pi)) / 2)
+_student = _location_scale(
     lambda z, df: -(df + 1) / 2 * jnp.log1p(z * z / df) - betaln(df / 2, 0.5) - jnp.log(df) / 2
 )
 
 
-def _per_lane(sampler: Callable[[Array, Array], Array], stream: Stream, argument: Array) -> Array:
+def _draw_per_lane(
+    sampler: Callable[[Array, Array], Array], stream: Stream, argument: Array
+) -> Array:
+    """Draw once per lane from a `jax.random` sampler that takes one argument."""
     arguments = jnp.broadcast_to(argument, stream.shape).ravel()
     return jax.vmap(sampler)(stream.flat().jax_keys("law"), arguments).reshape(stream.shape)
 
 
-def _negative_binomial(stream: Stream, mean: Array, size: Array) -> Array:
-    spread = _per_lane(jax.random.gamma, stream, size) / size
-    return counts.poisson(stream, jnp.minimum(mean * spread, counts.LARGEST_MEAN))
+def _draw_negative_binomial(stream: Stream, mean: Array, size: Array) -> Array:
+    """Draw from the negative binomial as a Gamma mixture of Poisson laws."""
+    gamma_factor = _draw_per_lane(jax.random.gamma, stream, size) / size
+    return counts.poisson(stream, jnp.minimum(mean * gamma_factor, counts.LARGEST_MEAN))
 
 
-def _size(value: Array) -> Array:
+def _is_finite_nonnegative(value: Array) -> Array:
     return (value >= 0) & (value < jnp.inf)
 
 
-def _chance(p: Array) -> Array:
+def _is_probability(p: Array) -> Array:
     return (p >= 0) & (p <= 1)
 
 
-def _count(value: Array) -> Array:
+def _is_in_count_range(value: Array) -> Array:
     return (value >= 0) & (value <= counts.LARGEST_MEAN)
 
 
@@ -75,7 +84,7 @@ LAWS = {
     "Normal": Law(
         "mean, sd",
         "a finite mean and a positive sd",
-        lambda mean, sd: jnp.isfinite(mean) & _size(sd),
+        lambda mean, sd: jnp.isfinite(mean) & _is_finite_nonnegative(sd),
         _normal,
         lambda stream, mean, sd: mean + sd * stream.normal(),
         "real",
@@ -85,7 +94,7 @@ LAWS = {
     "Poisson": Law(
         "mean",
         "a mean from 0 to 2e9",
-        _count,
+        _is_in_count_range,
         densities.poisson_log_pmf,
         counts.poisson,
         "count",
@@ -95,9 +104,9 @@ LAWS = {
     "NegativeBinomial": Law(
         "mean, size",
         "a mean from 0 to 2e9 and a positive size",
-        lambda mean, size: _count(mean) & _size(size) & (size > 0),
+        lambda mean, size: _is_in_count_range(mean) & _is_finite_nonnegative(size) & (size > 0),
         densities.negative_binomial_log_pmf,
-        _negative_binomial,
+        _draw_negative_binomial,
         "count",
         lambda mean, size: mean,
         lambda mean, _, size: mean + mean * mean / size,
@@ -105,7 +114,7 @@ LAWS = {
     "Binomial": Law(
         "n, p",
         "n from 0 to 2e9 and p from 0 to 1",
-        lambda n, p: _count(n) & _chance(p),
+        lambda n, p: _is_in_count_range(n) & _is_probability(p),
         densities.binomial_log_pmf,
         lambda stream, n, p: counts.binomial(stream, jnp.round(n).astype(np.int32), p),
         "count",
@@ -115,7 +124,7 @@ LAWS = {
     "Bernoulli": Law(
         "p",
         "p from 0 to 1",
-        _chance,
+        _is_probability,
         lambda y, p: jnp.log(jnp.where(y == 1, p, 1 - p)),
         lambda stream, p: (stream.uniforms()[0] < p).astype(np.int32),
         "binary",
@@ -123,23 +132,28 @@ LAWS = {
     "Cauchy": Law(
         "loc, scale",
         "a finite loc and a positive scale",
-        lambda loc, scale: jnp.isfinite(loc) & _size(scale),
-        _scaled(lambda z: -jnp.log1p(z * z) - math.log(math.pi)),
+        lambda loc, scale: jnp.isfinite(loc) & _is_finite_nonnegative(scale),
+        _location_scale(lambda z: -jnp.log1p(z * z) - math.log(math.pi)),
         lambda stream, loc, scale: loc + scale * jnp.tan(math.pi * (stream.uniforms()[0] - 0.5)),
         "real",
     ),
     "StudentT": Law(
         "df, loc, scale",
         "a finite loc, and a positive df and scale",
-        lambda df, loc, scale: _size(df) & (df > 0) & jnp.isfinite(loc) & _size(scale),
+        lambda df, loc, scale: (
+            _is_finite_nonnegative(df)
+            & (df > 0)
+            & jnp.isfinite(loc)
+            & _is_finite_nonnegative(scale)
+        ),
         _student,
-        lambda stream, df, loc, scale: loc + scale * _per_lane(jax.random.t, stream, df),
+        lambda stream, df, loc, scale: loc + scale * _draw_per_lane(jax.random.t, stream, df),
         "real",
     ),
     "LogNormal": Law(
         "mu, sigma",
         "a mu that is a number and a positive sigma",
-        lambda mu, sigma: (mu < jnp.inf) & _size(sigma),
+        lambda mu, sigma: (mu < jnp.inf) & _is_finite_nonnegative(sigma),
         lambda y, mu, sigma: _normal(jnp.log(y), mu, sigma) - jnp.log(y),
         lambda stream, mu, sigma: jnp.exp(mu + sigma * stream.normal()),
         "positive",
@@ -148,7 +162,7 @@ LAWS = {
 
 
 def parse_distribution(text: str, label: str) -> tuple[str | None, tuple[Expression, ...]]:
-    """A law's name and arguments, or None and one plain expression."""
+    """Return a law's name and arguments, or else None and one plain expression."""
     source = Source(text, label)
     name, arguments = parse_law(source, LAWS)
     if name and len(arguments) != len(LAWS[name].arguments.split(",")):
@@ -157,7 +171,7 @@ def parse_distribution(text: str, label: str) -> tuple[str | None, tuple[Express
 
 
 def draw(name: str, stream: Stream, arguments: list[Array]) -> tuple[Array, Array]:
-    """One draw per lane, and whether its arguments were valid."""
+    """Draw once per lane from the named law, and tell whether its arguments were valid."""
     law = LAWS[name]
     valid = jnp.broadcast_to(law.valid(*arguments), stream.shape)
     return law.draw(stream, *(jnp.where(valid, a, as_float(1)) for a in arguments)), valid

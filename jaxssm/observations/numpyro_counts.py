@@ -18,7 +18,7 @@ from jaxssm.runtime.numerics.densities import negative_binomial_log_pmf, poisson
 
 
 def with_accurate_density(law: Any) -> Any:
-    """A copy in which every known law of counts, however deeply wrapped, has our `log_prob`."""
+    """Return a copy in which every known law of counts, however wrapped, has our `log_prob`."""
     accurate = copy.copy(law)
     if log_pmf := _REPLACEMENTS.get(type(law).log_prob):
         accurate.log_prob = functools.partial(log_pmf, law)
@@ -32,9 +32,9 @@ def with_accurate_density(law: Any) -> Any:
 
 
 def unknown_count_law(law: Any) -> str | None:
-    """The name of a law of counts in `law` whose formula may lose its digits, if there is one."""
+    """Return the name of a law of counts in `law` that may lose its digits, if there is one."""
     method = type(law).log_prob
-    if method in _REPLACEMENTS or method in _HARMLESS or not law.support.is_discrete:
+    if method in _REPLACEMENTS or method in _ALREADY_ACCURATE or not law.support.is_discrete:
         return None
     parts = [
         part
@@ -66,7 +66,7 @@ def _gamma_poisson(law: Any, count: Array) -> Array:
 
 
 def _multinomial(counts: Array, probs: Array) -> Array:
-    """Independent Poisson counts, given their total."""
+    """Return the log probability as that of independent Poisson counts given their total."""
     counts, probs = as_float(counts), as_float(probs)
     total = counts.sum(axis=-1)
     log_pmf = poisson_log_pmf(counts, total[..., None] * probs).sum(axis=-1)
@@ -75,7 +75,10 @@ def _multinomial(counts: Array, probs: Array) -> Array:
 
 
 def _dirichlet_multinomial(counts: Array, sizes: Array) -> Array:
-    """Independent negative binomial counts with means in proportion to sizes, given their total."""
+    """Return the log probability as that of independent counts given their total.
+
+    The counts are negative binomial, with means in proportion to `sizes`.
+    """
     counts, sizes = as_float(counts), as_float(sizes)
     total, size = counts.sum(axis=-1), sizes.sum(axis=-1)
     log_pmf = negative_binomial_log_pmf(counts, (total / size)[..., None] * sizes, sizes)
@@ -84,6 +87,7 @@ def _dirichlet_multinomial(counts: Array, sizes: Array) -> Array:
 
 
 def _pair(first: Array, second: Array) -> Array:
+    """Stack two arrays on a new last axis, as the two categories of a multinomial."""
     return jnp.stack(jnp.broadcast_arrays(as_float(first), as_float(second)), axis=-1)
 
 
@@ -106,7 +110,7 @@ def _beta_negative_binomial(law: Any, count: Array) -> Array:
     return _dirichlet_multinomial(_pair(count, law.n), sizes) - jnp.log1p(count / law.n)
 
 
-# By method and not by class, so that a subclass is covered unless it has a formula of its own.
+# The keys are methods, so that a subclass is covered unless it has a formula of its own.
 _REPLACEMENTS: dict[Any, Callable[[Any, Array], Array]] = {
     dist.Poisson.log_prob: _poisson,
     dist.GammaPoisson.log_prob: _gamma_poisson,
@@ -123,7 +127,8 @@ _REPLACEMENTS: dict[Any, Callable[[Any, Array], Array]] = {
         counts, law.concentration
     ),
 }
-_HARMLESS = {
+# These formulas have no large terms that cancel.
+_ALREADY_ACCURATE = {
     law.log_prob
     for law in (
         dist.BernoulliProbs,

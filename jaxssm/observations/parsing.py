@@ -25,12 +25,14 @@ class Written(NamedTuple):
 
 
 class Resolved(NamedTuple):
+    """An entry of `observe` that is bound to a state, with the names that it depends on."""
+
     observation: Observation
-    # Names in expressions that are no part of the state, `t` among them.
+    # These names in its expressions are no part of the state, `t` among them.
     free: tuple[str, ...]
-    # Parameters that a function reads.
+    # These are the parameters that its function reads.
     read: frozenset[str] = frozenset()
-    # Reactions whose firings it counts, with their keys in the state.
+    # Each pair is a reaction whose firings it counts, and that tally's key in the state.
     tallies: tuple[tuple[str, str], ...] = ()
 
 
@@ -102,6 +104,7 @@ def _resolve_function(
     params: Mapping[str, tuple[int, ...]],
     tallies: Mapping[str, str] | None,
 ) -> Resolved:
+    """Trace a user's function once, to check it and to learn which names it reads."""
     function, traits = entry.function, []
     assert function is not None
 
@@ -115,8 +118,8 @@ def _resolve_function(
         return law.log_prob(law.support.feasible_like(jnp.zeros(law.shape()))), law.sample(key)
 
     hidden = None if tallies is None else tuple(tallies)
-    found = probe(f"The function for {quoted(entry.columns)}", run, state, params, hidden)
-    counted = {name: key for name, key in (tallies or {}).items() if name in found.state}
+    probed = probe(f"The function for {quoted(entry.columns)}", run, state, params, hidden)
+    counted = {name: key for name, key in (tallies or {}).items() if name in probed.state}
     keys = None
     if tallies is not None:
         keys = (*((name, name) for name in state if name not in tallies), *counted.items())
@@ -125,4 +128,4 @@ def _resolve_function(
         if isinstance(function, Simulated)
         else Custom(entry.columns, function, keys, *traits[0])
     )
-    return Resolved(observation, (TIME,) * found.reads_time, found.params, tuple(counted.items()))
+    return Resolved(observation, (TIME,) * probed.reads_time, probed.params, tuple(counted.items()))

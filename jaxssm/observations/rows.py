@@ -21,7 +21,7 @@ class Cell(NamedTuple):
 
     present: Array
     value: Array
-    # value = whole + rest, which holds a count past 2^24 exactly.
+    # The value is also kept as whole + rest, which holds a count past 2^24 exactly.
     whole: Array
     rest: Array
 
@@ -30,15 +30,15 @@ class Row(NamedTuple):
     """A row of data and the time that leads up to it. A table has one more leading axis."""
 
     window: Window
-    # The window cut at the covariates' own times, so that they are linear in each piece.
+    # The window is cut at the covariates' own times, so that they are linear in each piece.
     pieces: Window | None
     piece_count: Array
     cells: dict[str, Cell]
-    # Which tallies start again from zero in this window.
+    # This says which tallies start again from zero in this window.
     resets: dict[str, Array]
 
     def opening(self, state: dict[str, Array]) -> dict[str, Array]:
-        """A network's state as the window opens."""
+        """Return a network's state at the window's start, with the due tallies set to zero."""
         return state | {key: jnp.where(reset, 0, state[key]) for key, reset in self.resets.items()}
 
 
@@ -47,12 +47,14 @@ class Clock(NamedTuple):
 
     start: float
     date: float | None
+    # This is false if the user gave no t0.
     stated: bool
-    # For a t0 with a time zone: how far its wall clock, which `date` shows, is ahead of UTC.
+    # If t0 has a time zone, its wall clock, which `date` shows, is this far ahead of UTC.
     zone: float = 0.0
 
     @classmethod
     def of(cls, t0: Any) -> "Clock":
+        """Return the clock of a model whose `t0` is None, a number or a date."""
         if t0 is None:
             return cls(0.0, None, stated=False)
         try:
@@ -65,6 +67,7 @@ class Clock(NamedTuple):
         return cls(0.0, local, stated=True, zone=local - utc)
 
     def read(self, times: np.ndarray, dated: bool, label: str) -> np.ndarray:
+        """Convert times or dates to the model's `t`. An error calls them by `label`."""
         if not dated:
             return times
         if self.date is None:
@@ -77,18 +80,18 @@ class Clock(NamedTuple):
         return times - (self.date if daily else self.date - self.zone)
 
     def read_request(self, times: np.ndarray, dated: bool) -> np.ndarray:
-        """Times at which a fitted model is to predict."""
+        """Convert the times at which a fitted model is to predict to its `t`."""
         if dated and self.date is None:
             raise DataError("The times are dates, but the data's are numbers. Give numbers.")
         return self.read(times, dated, "The times")
 
     def rows(self, times: np.ndarray, dated: bool, checked: bool = False) -> np.ndarray:
-        """The rows' times on this clock, once they are known to make sense.
+        """Convert the rows' times to the model's `t`, and check them against t0.
 
         `checked` says that the data have already passed the test for a forgotten t0.
         """
         times = self.read(times, dated, "The times")
-        times = np.where(np.abs(times - self.start) <= _rounding(times), self.start, times)
+        times = np.where(np.abs(times - self.start) <= _time_tolerance(times), self.start, times)
         if times[0] < self.start:
             raise DataError(
                 f"The first time comes {self.start - times[0]:g} before the model's start, t0. "
@@ -104,13 +107,13 @@ class Clock(NamedTuple):
         return times
 
 
-def _rounding(times: np.ndarray) -> float:
-    """How far apart arithmetic such as 3 * 0.1 may leave times that are meant to be equal."""
+def _time_tolerance(times: np.ndarray) -> float:
+    """Return how far apart arithmetic such as 3 * 0.1 may leave times meant to be equal."""
     return 16 * float(np.spacing(np.abs(times).max()))
 
 
 def ordered_times(times: Any) -> tuple[np.ndarray, bool]:
-    """Times that a user asked for, and whether they are dates."""
+    """Return the times that a user asked for and whether they are dates, if they are sorted."""
     values, dated = as_times(times, "the times")
     if (np.diff(values) < 0).any():
         raise DataError("The times must be in increasing order. Sort them first.")
@@ -118,9 +121,9 @@ def ordered_times(times: Any) -> tuple[np.ndarray, bool]:
 
 
 def windows(clock: Clock, times: np.ndarray, covariates: Data | None, used: tuple[str, ...]) -> Row:
-    """A table without data."""
+    """Return rows without data, whose windows hold `t` and the `used` covariates."""
     edges = np.concatenate([[clock.start], times])
-    curves = {name: _curve(clock, covariates, name, edges) for name in used if covariates}
+    curves = {name: _covariate_curve(clock, covariates, name, edges) for name in used if covariates}
 
     def between(begin: np.ndarray, finish: np.ndarray) -> Window:
         def at(t: np.ndarray) -> dict[str, Array]:
@@ -131,20 +134,20 @@ def windows(clock: Clock, times: np.ndarray, covariates: Data | None, used: tupl
 
     if not curves:
         return Row(between(edges[:-1], edges[1:]), None, None, {}, {})
-    knots, slack = covariate_knots(clock, covariates, used)[0], _rounding(edges)
+    knots, slack = covariate_knots(clock, covariates, used)[0], _time_tolerance(edges)
     first = np.searchsorted(knots, edges[:-1] + slack, side="right")
-    inner = np.maximum(np.searchsorted(knots, edges[1:] - slack, side="left") - first, 0)
-    # A power of two, so that similar tables share their compiled code.
-    places = np.arange(2 ** int(inner.max()).bit_length() + 1) - 1
+    inner_knots = np.maximum(np.searchsorted(knots, edges[1:] - slack, side="left") - first, 0)
+    # The pieces are padded to a power of two, so that similar tables share their compiled code.
+    places = np.arange(2 ** int(inner_knots.max()).bit_length() + 1) - 1
     cuts = knots[np.clip(first[:, None] + places, 0, len(knots) - 1)]
-    cuts = np.where(places < inner[:, None], cuts, edges[1:, None])
+    cuts = np.where(places < inner_knots[:, None], cuts, edges[1:, None])
     cuts[:, 0] = edges[:-1]
     pieces = between(cuts[:, :-1], cuts[:, 1:])
-    return Row(between(edges[:-1], edges[1:]), pieces, (inner + 1).astype(np.int32), {}, {})
+    return Row(between(edges[:-1], edges[1:]), pieces, (inner_knots + 1).astype(np.int32), {}, {})
 
 
 def spanning(begin: np.ndarray, finish: np.ndarray) -> Window:
-    """Windows without covariates, which need not follow each other."""
+    """Return windows without covariates, which need not follow each other."""
     window = Window(finish - begin, {TIME: begin}, {TIME: finish})
     return jax.tree.map(lambda leaf: leaf.astype(float_type()), window)
 
@@ -152,19 +155,23 @@ def spanning(begin: np.ndarray, finish: np.ndarray) -> Window:
 def covariate_knots(
     clock: Clock, table: Data | None, used: tuple[str, ...]
 ) -> tuple[np.ndarray, float]:
-    """The times at which any of these covariates has a value, and how far all of them reach."""
+    """Return the times at which any used covariate has a value, and how far all reach."""
     known = [_known_times(clock, table, name) for name in used if table]
     reach = min((times.max(initial=-np.inf) for times in known), default=np.inf)
     return np.unique(np.concatenate([np.zeros(0), *known])), reach
 
 
 def _known_times(clock: Clock, table: Data, name: str) -> np.ndarray:
+    """Return the times at which this covariate is not blank."""
     return clock.read(table.times, table.dated, "The covariates' times")[~np.isnan(table[name])]
 
 
-def _curve(clock: Clock, table: Data, name: str, edges: np.ndarray) -> tuple[Array, Array]:
+def _covariate_curve(
+    clock: Clock, table: Data, name: str, edges: np.ndarray
+) -> tuple[Array, Array]:
+    """Return a covariate's times and values, after checking that they span all the windows."""
     known, times = ~np.isnan(table[name]), _known_times(clock, table, name)
-    slack = _rounding(edges)
+    slack = _time_tolerance(edges)
     if not known.any() or times[0] > edges[0] + slack or times[-1] < edges[-1] - slack:
         covered = f"from t = {times[0]:g} to {times[-1]:g}" if known.any() else "at no time"
         raise DataError(
@@ -181,6 +188,7 @@ def _curve(clock: Clock, table: Data, name: str, edges: np.ndarray) -> tuple[Arr
 
 
 def cells(columns: Mapping[str, np.ndarray]) -> dict[str, Cell]:
+    """Convert columns of data to cells, with a stand-in for each missing value."""
     table = {}
     for name, values in columns.items():
         present = ~np.isnan(values)
@@ -194,7 +202,7 @@ def cells(columns: Mapping[str, np.ndarray]) -> dict[str, Cell]:
 
 
 def check_resolution(clock: Clock, times: np.ndarray) -> None:
-    """For a model that reads `t`, which must then tell the rows apart."""
+    """Raise if the float type cannot tell the rows' times apart, for a model that reads `t`."""
     edges = np.concatenate([[clock.start], times])
     gaps = np.diff(edges)
     largest = np.abs(edges).max()

@@ -22,59 +22,67 @@ from jaxssm.runtime.random.streams import Stream
 class View(NamedTuple):
     """Particles at the time of a row."""
 
-    # What users' functions get, with leading axes (runs, particles) and (runs,).
+    # Users' functions get these two, with leading axes (runs, particles) and (runs,).
     state: Tree
     params: Mapping[str, Array]
-    # What expressions get: states, parameters, covariates and `t`, all ready to broadcast.
+    # Expressions get the states, parameters, covariates and `t`, all ready to broadcast.
     scope: Mapping[str, Array]
 
 
 @dataclass(frozen=True)
 class Observation(abc.ABC):
+    """The law of one or several columns of data, given the state."""
+
     columns: tuple[str, ...]
     has_density: ClassVar[bool] = True
 
     @abc.abstractmethod
     def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
-        """Per particle: 0 for missing cells, and NaN or +inf where the model is at fault."""
+        """Return the log density of the cells for each particle.
+
+        It is 0 for missing cells, and NaN or +inf where the model is at fault.
+        """
 
     @abc.abstractmethod
     def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
-        """A value per column and particle, and whether it is valid."""
+        """Draw a value per column and particle, and tell whether it is valid."""
 
     @abc.abstractmethod
     def fault(self) -> str:
-        """What was wrong, when the density or the draw was not valid."""
+        """Say what was wrong when the density or the draw was not valid."""
 
     def check(self, data: Data) -> None:  # noqa: B027
         """Raise `DataError` for values that no state could produce."""
 
     def is_zero_without(self, tallies: Collection[str]) -> bool:
-        """Whether it is certain to be 0 when those tallies are."""
+        """Tell whether the observation is certain to be 0 when those tallies are 0."""
         return False
 
 
 @dataclass(frozen=True)
 class Exact(Observation):
+    """A column that shows the value of an expression without noise."""
+
     expression: Expression
-    # The entries of the state that are integers.
+    # These are the entries of the state that are integers.
     counts: tuple[str, ...]
 
     @property
     def coefficients(self) -> dict[str, int] | None:
-        """Those of the counts, if the expression is linear in them with whole coefficients."""
+        """The counts' coefficients, if the expression is linear in them with whole ones."""
         form = linear_form(self.expression, self.counts)
         return form.whole_coefficients() if form else None
 
     @property
     def is_count(self) -> bool:
+        """Whether the expression is always a whole number."""
         form = linear_form(self.expression, self.counts)
         if form is None or self.coefficients is None:
             return False
         return isinstance(form.constant, Number) and form.constant.value.is_integer()
 
     def gap(self, scope: Mapping[str, Array], cell: Cell) -> Array:
-        """The data minus the expression, in which rounding alone counts as zero."""
+        """Return the data minus the expression, or zero if they differ by rounding alone."""
         whole, rest = split_whole(self.expression, scope)
         gap = as_float(cell.whole - whole) + (cell.rest - rest)
         if self.is_count:
@@ -102,7 +110,10 @@ class Exact(Observation):
         return _is_multiple(self.expression, tallies)
 
     def check_matchable(self, rows: Row) -> None:
-        """Apart from `check`, since ABC needs no match."""
+        """Raise for a fraction in the data where the expression is always a whole number.
+
+        This is no part of `check`, since ABC needs no exact match.
+        """
         cell, text = rows.cells[self.columns[0]], show(self.expression)
         if self.is_count and (wrong := np.flatnonzero(cell.present & (cell.rest % 1 != 0))).size:
             row = wrong[0]
@@ -115,10 +126,13 @@ class Exact(Observation):
 
 @dataclass(frozen=True)
 class Distributed(Observation):
+    """A column that follows one of `LAWS`, with expressions as its arguments."""
+
     law: str
     arguments: tuple[Expression, ...]
 
     def values(self, scope: Mapping[str, Array]) -> list[Array]:
+        """Evaluate the law's arguments."""
         return [evaluate(argument, scope) for argument in self.arguments]
 
     def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
@@ -159,5 +173,6 @@ class Distributed(Observation):
 
 
 def _is_multiple(expression: Expression, variables: Collection[str]) -> bool:
+    """Tell whether the expression is linear in the variables, with no constant term."""
     form = linear_form(expression, variables)
     return form is not None and form.constant == ZERO

@@ -14,7 +14,7 @@ from jaxssm.runtime.errors import ModelError
 
 
 def gamma_arguments(priors: Mapping[str, Any]) -> np.ndarray:
-    """The shapes and the rates, as two rows. An exponential prior is a Gamma of shape 1."""
+    """Return the priors' shapes and rates as two rows. An exponential has shape 1."""
     for name, law in priors.items():
         if not isinstance(law, dist.Gamma | dist.Exponential) or law.shape():
             raise ModelError(
@@ -27,7 +27,11 @@ def gamma_arguments(priors: Mapping[str, Any]) -> np.ndarray:
 
 
 class Counting(NamedTuple):
-    """A process whose state also holds, for each rate, its firings and its exposure."""
+    """A process whose state also holds each rate's sufficient statistics.
+
+    These are its reactions' firings, and its exposure, which is the integral over time of their
+    hazards divided by the rate. `firings` and `exposures` hold their keys in the state.
+    """
 
     process: ReactionProcess
     firings: list[list[str]]
@@ -35,6 +39,7 @@ class Counting(NamedTuple):
 
     @classmethod
     def of(cls, process: Process, rates: tuple[str, ...]) -> "Counting":
+        """Add the statistics of `rates` to a process, or raise if they are not conjugate."""
         if not isinstance(process, ReactionProcess) or process.simulator.cannot_guide(
             process.network
         ):
@@ -60,10 +65,14 @@ class Counting(NamedTuple):
 
     @property
     def keys(self) -> list[str]:
+        """The keys of all the sufficient statistics in the state."""
         return [*(key for keys in self.firings for key in keys), *self.exposures]
 
     def read(self, state: Mapping[str, np.ndarray]) -> np.ndarray:
-        """What to add to the Gamma arguments, of shape (runs, 2, rates), for one particle a run."""
+        """Return what to add to the Gamma shapes and rates, with shape (runs, 2, rates).
+
+        The state must hold one particle per run.
+        """
         firings = np.concatenate([sum(state[key] for key in keys) for keys in self.firings], axis=1)
         exposures = np.concatenate([state[key] for key in self.exposures], axis=1)
         return np.stack([firings, exposures], axis=1, dtype=np.float64)

@@ -11,7 +11,7 @@ _HEADER = ("name", "reaction", "hazard")
 
 
 def as_text(network: Network, arguments: Mapping[str, Any]) -> str:
-    rows = [_HEADER, *_reactions(network, arguments)]
+    rows = [_HEADER, *_reaction_rows(network, arguments)]
     widths = [max(len(row[i]) for row in rows) for i in range(2)]
     table = [
         f"{name:{widths[0]}}  {equation:{widths[1]}}  {hazard}" for name, equation, hazard in rows
@@ -25,19 +25,23 @@ def as_html(network: Network, arguments: Mapping[str, Any]) -> str:
         return f'<{tag} colspan="{span}" style="text-align: left">{html.escape(text)}</{tag}>'
 
     rows = ["".join(cell("th", title) for title in _HEADER)]
-    rows += ["".join(cell("td", text) for text in row) for row in _reactions(network, arguments)]
+    rows += [
+        "".join(cell("td", text) for text in row) for row in _reaction_rows(network, arguments)
+    ]
     rows += [
         cell("th", label) + cell("td", text, 2) for label, text in _details(network, arguments)
     ]
     return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
 
-def _reactions(network: Network, arguments: Mapping[str, Any]) -> list[tuple[str, str, str]]:
+def _reaction_rows(network: Network, arguments: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     discrete = arguments["simulator"].discrete
     return [(r.name or "", r.equation, r.hazard_text(discrete)) for r in network.reactions]
 
 
 def _details(network: Network, arguments: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Return a label and a text for each part of the model other than its reactions."""
+
     def listed(values: Mapping[Any, Any]) -> str:
         return ", ".join(f"{name} = {getattr(v, '__name__', v)}" for name, v in values.items())
 

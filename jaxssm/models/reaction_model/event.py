@@ -27,10 +27,13 @@ from jaxssm.runtime.errors import DataError, ModelError, is_number, quoted, sugg
 class Event:
     """Set counts or parameters at a time, or whenever a condition turns from false to true.
 
-    `when` is a time, a date, or a condition such as "I > 100" or "t >= lockdown". `set` maps
-    species and parameters to numbers or expressions, all evaluated just before the change. A row
-    of data at the event's time sees the state after it. A condition that already holds at `t0`
-    fires there, unless `at_start` is false.
+    A row of data at the event's time sees the state after it.
+
+    Args:
+        when: A time, a date, or a condition such as "I > 100" or "t >= lockdown".
+        set: A dict from species and parameters to numbers or expressions, which are all
+            evaluated just before the change.
+        at_start: Whether a condition that already holds at `t0` fires there.
 
     >>> lockdown = Event(30, {"beta": "beta / 2"})
     >>> cull = Event("I > 100", {"I": 0, "R": "R + I"})
@@ -54,10 +57,11 @@ def parse_events(
 ) -> tuple[NetworkEvent, ...]:
     if not isinstance(events, list | tuple) or not all(isinstance(e, Event) for e in events):
         raise ModelError(f"events must be a list of Event(when, set), not {events!r:.60}.")
-    return tuple(_parse(e, f"events[{i}]", clock, covariates) for i, e in enumerate(events))
+    return tuple(_parse_event(e, f"events[{i}]", clock, covariates) for i, e in enumerate(events))
 
 
 def check_targets(events: tuple[NetworkEvent, ...], known: Collection[str]) -> None:
+    """Raise if an event sets a name that is not among the `known` species and parameters."""
     for index, event in enumerate(events):
         for name, _ in event.assignments:
             if name not in known:
@@ -67,7 +71,9 @@ def check_targets(events: tuple[NetworkEvent, ...], known: Collection[str]) -> N
                 )
 
 
-def _parse(event: Event, label: str, clock: Clock, covariates: Collection[str]) -> NetworkEvent:
+def _parse_event(
+    event: Event, label: str, clock: Clock, covariates: Collection[str]
+) -> NetworkEvent:
     when = _condition(event.when, label, clock)
     if used := [name for name in names(when) if name in covariates]:
         raise ModelError(
@@ -91,6 +97,7 @@ def _parse(event: Event, label: str, clock: Clock, covariates: Collection[str]) 
 
 
 def _condition(when: Any, label: str, clock: Clock) -> Expression:
+    """Parse `when` as a condition. A time or a date becomes "t >= time"."""
     try:
         time, dated = as_time(when, label)
     except DataError:

@@ -22,7 +22,7 @@ from jaxssm.simulators.protocol import Failure
 
 @dataclasses.dataclass(frozen=True)
 class FluxProcess(ReactionProcess):
-    """It shows a negative amount as it is, where a process with hazards shows zero."""
+    """A process that shows a negative amount as it is, where one with hazards shows zero."""
 
     def visible(self, state: Tree) -> dict[str, Array]:
         return {name: state[name] for name in self.network.species}
@@ -43,7 +43,7 @@ class FluxProcess(ReactionProcess):
 
 
 def signed_starts(initial: Mapping[str, Any]) -> tuple[Start, ...]:
-    """As `parse_initial`, but a number or an expression may be negative."""
+    """Parse `initial` as `parse_initial` does, but allow negative numbers and expressions."""
     negative = {
         species: Number(number)
         for species, value in initial.items()
@@ -59,12 +59,13 @@ def signed_starts(initial: Mapping[str, Any]) -> tuple[Start, ...]:
 
 
 def signed_event(event: NetworkEvent) -> NetworkEvent:
-    """The same event, allowed to set negative amounts."""
+    """Return a copy of the event that may set negative amounts."""
     assignments = tuple((name, signed(value)) for name, value in event.assignments)
     return dataclasses.replace(event, assignments=assignments)
 
 
 def _constant(species: str, value: Any) -> float | None:
+    """Return the value of an entry of `initial` if it is a constant, and otherwise None."""
     if isinstance(value, str):
         law, (first, *_) = parse_distribution(value, f"initial[{species!r}]")
         return first.value if law is None and isinstance(first, Number) else None

@@ -10,14 +10,17 @@ from jaxssm.models.shared.process import Process
 from jaxssm.runtime.errors import DataError, quoted, warn
 
 _COUNTS = "counts what happened since the previous row"
-# A window is far longer than usual past this factor, which a weekend without reports is not.
+# A window this many times the usual length is suspect. A weekend without reports stays below it.
 _FAR_LONGER = 3.5
 
 
 def check_incidence(
     process: ReactionProcess, data: Data, elapsed: np.ndarray, with_gaps: Collection[str]
 ) -> None:
-    """`elapsed` is each row's time since t0. `with_gaps` are the columns with a rule for blanks."""
+    """Raise for incidence data with a repeated time, a count at t0 or an ambiguous blank.
+
+    `elapsed` is each row's time since t0. `with_gaps` are the columns with a rule for blanks.
+    """
     tallies = [key for _, key in process.incidence]
     for column, _ in process.incidence:
         if (repeats := np.flatnonzero(np.diff(elapsed) == 0)).size:
@@ -34,10 +37,10 @@ def check_incidence(
             )
         blank = np.isnan(data[column])
         # A blank is ambiguous only if a value follows it and its own window is not empty.
-        doubtful = np.flatnonzero(blank & (np.cumsum(~blank[::-1])[::-1] > 0) & (elapsed > 0))
-        if column not in with_gaps and doubtful.size:
+        ambiguous = np.flatnonzero(blank & (np.cumsum(~blank[::-1])[::-1] > 0) & (elapsed > 0))
+        if column not in with_gaps and ambiguous.size:
             raise DataError(
-                f"Row {row_name(data, doubtful[0])} of column {column!r} is blank, and the column "
+                f"Row {row_name(data, ambiguous[0])} of column {column!r} is blank, and the column "
                 f"{_COUNTS}. If that report was lost, give the model gaps={{{column!r}: 'reset'}}. "
                 f"If the next value covers it, give gaps={{{column!r}: 'accumulate'}}."
             )
@@ -46,9 +49,9 @@ def check_incidence(
 def long_windows(
     process: Process, data: Data, elapsed: np.ndarray, gaps: Mapping[str, str]
 ) -> list[str]:
-    """Warnings of values that are taken to cover far more time than the others do."""
+    """Return warnings about values that are taken to cover far more time than the others."""
     lengths, found = np.diff(elapsed, prepend=0), {}
-    usual = _usual(lengths[1:])
+    usual = _usual_length(lengths[1:])
     for column in _incidence_columns(process):
         long = np.flatnonzero((lengths > _FAR_LONGER * usual) & ~np.isnan(data[column]))
         later, accumulates = long[long > 0], gaps.get(column) == "accumulate"
@@ -76,12 +79,13 @@ def long_windows(
 def warn_of_late_start(
     process: Process, times: np.ndarray, opening: float, label: str, otherwise: float = np.inf
 ) -> None:
-    """For times to simulate at, whose first window opens at `opening`, which `label` names.
+    """Warn if the first simulated incidence covers far more time than the later ones.
 
-    `otherwise` is the usual window where there is only one time.
+    The first window opens at the time `opening`, which the warning calls `label`. `otherwise` is
+    the usual length of a window where there is only one time.
     """
     columns, first = _incidence_columns(process), times[0] - opening
-    usual = _usual(np.diff(times)) if np.ptp(times) else otherwise
+    usual = _usual_length(np.diff(times)) if np.ptp(times) else otherwise
     if columns and first > _FAR_LONGER * usual:
         warn(
             f"The first value of {quoted(columns)} counts all that happened since {label}, a "
@@ -94,8 +98,8 @@ def _incidence_columns(process: Process) -> list[str]:
     return list(dict(process.incidence)) if isinstance(process, ReactionProcess) else []
 
 
-def _usual(lengths: np.ndarray) -> float:
-    """The length that at least half the windows have. Irregular windows go by their longest."""
+def _usual_length(lengths: np.ndarray) -> float:
+    """Return the length that at least half the windows have, or else the longest one."""
     lengths = lengths[lengths > 0]
     if not lengths.size:
         return np.inf

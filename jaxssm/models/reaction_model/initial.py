@@ -21,6 +21,8 @@ from jaxssm.runtime.random.streams import Stream
 
 
 class Start(NamedTuple):
+    """One species' starting amount: a law with its arguments, or one expression and no law."""
+
     species: str
     law: str | None
     arguments: tuple[Expression, ...]
@@ -28,7 +30,7 @@ class Start(NamedTuple):
     def draw(
         self, stream: Stream, scope: Mapping[str, Array], discrete: bool
     ) -> tuple[Array, Array]:
-        """An amount per lane, and whether it is a possible one."""
+        """Return an amount per lane, and whether it is a valid one."""
         if self.law is None:
             value, valid = amount(self.arguments[0], scope, discrete)
         else:
@@ -40,7 +42,7 @@ class Start(NamedTuple):
 
 
 def parse_initial(initial: Any, discrete: bool) -> tuple[Start, ...]:
-    """In an order in which every species comes after those that it depends on."""
+    """Parse `initial`, and put every species after those that it depends on."""
     if not isinstance(initial, Mapping) or not initial:
         raise ModelError(
             "initial must be a dict that gives every species its starting count, such as "
@@ -98,6 +100,9 @@ def _parse_start(species: Any, value: Any, discrete: bool) -> Start:
 
 
 def _is_rounding(amount: float, whole: float, given: Any) -> bool:
-    """A number that JAX worked out has only the digits of float32."""
+    """Tell whether `amount` differs from `whole` by rounding alone.
+
+    The tolerance is wider if the user's value, `given`, has only the digits of float32.
+    """
     single = getattr(given, "dtype", None) == np.float32
     return math.isclose(amount, whole, rel_tol=5e-7 if single else 1e-12, abs_tol=1e-9)

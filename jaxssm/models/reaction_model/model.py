@@ -114,19 +114,20 @@ class ReactionModel(Model):
                 "give the simulator to read_sbml, which names what stands in its way."
             )
         self._set(_network=network, _starts=starts, _written=parse_observe(self.observe))
-        used = tuple(name for name in offered if name in self._mentioned())
+        used = tuple(name for name in offered if name in self._mentioned_names())
         self._set(_network=dataclasses.replace(network, covariates=used))
         self._check()
 
     @property
     def species(self) -> tuple[str, ...]:
+        """The names of the species, in the order of `initial`."""
         return self._network.species
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The parameters that the model's text names, in order of appearance."""
         taken = {TIME, *self.species, *self._network.covariates, *self._observed_reactions()}
-        return tuple(name for name in self._mentioned() if name not in taken)
+        return tuple(name for name in self._mentioned_names() if name not in taken)
 
     def __repr__(self) -> str:
         return display.as_text(self._network, self._arguments)
@@ -134,7 +135,8 @@ class ReactionModel(Model):
     def _repr_html_(self) -> str:
         return display.as_html(self._network, self._arguments)
 
-    def _dynamics(self) -> list[Expression]:
+    def _dynamics_expressions(self) -> list[Expression]:
+        """Return every expression in the reactions, the starting amounts and the events."""
         events = self._network.events
         return [
             *(reaction.law for reaction in self._network.reactions),
@@ -143,25 +145,30 @@ class ReactionModel(Model):
             *(value for event in events for _, value in event.assignments),
         ]
 
-    def _mentioned(self) -> tuple[str, ...]:
-        return names(*self._dynamics(), *(a for entry in self._written for a in entry.arguments))
+    def _mentioned_names(self) -> tuple[str, ...]:
+        """Return every name in the model's expressions, in order of appearance."""
+        return names(
+            *self._dynamics_expressions(), *(a for entry in self._written for a in entry.arguments)
+        )
 
-    def _reaction_names(self) -> dict[str, int]:
+    def _reaction_indices(self) -> dict[str, int]:
         return {r.name: j for j, r in enumerate(self._network.reactions) if r.name}
 
     def _observed_reactions(self) -> list[str]:
+        """Return the names of the reactions whose firings the text in `observe` counts."""
         observed = names(*(argument for entry in self._written for argument in entry.arguments))
-        return [name for name in observed if name in self._reaction_names()]
+        return [name for name in observed if name in self._reaction_indices()]
 
     def _check(self) -> None:
+        """Raise for names that clash, for bad rules in `gaps`, or for an unfit simulator."""
         network = self._network
         for name in network.covariates:
-            if name in self.species or name in self._reaction_names() or name == TIME:
+            if name in self.species or name in self._reaction_indices() or name == TIME:
                 raise ModelError(
                     f"The covariate {name!r} shares its name with a species, a reaction or the "
                     "time. Rename it."
                 )
-        for name in set(self._observed_reactions()) & set(names(*self._dynamics())):
+        for name in set(self._observed_reactions()) & set(names(*self._dynamics_expressions())):
             raise ModelError(
                 f"{name!r} is both a reaction and a parameter, so in `observe` it could mean "
                 "either. Rename the reaction."
@@ -187,39 +194,44 @@ class ReactionModel(Model):
         self.simulator.check(network)
 
     def _tally_keys(self, entry: Written) -> dict[str, str]:
-        """A column that accumulates keeps its own tallies. The others share theirs."""
+        """Map each reaction's name to the key of the tally that this entry would read.
+
+        A column that accumulates keeps its own tallies. The others share theirs.
+        """
         own = self.gaps.get(entry.columns[0]) == "accumulate"
         return {
-            name: f"{name} in {entry.columns[0] if own else ''}" for name in self._reaction_names()
+            name: f"{name} in {entry.columns[0] if own else ''}"
+            for name in self._reaction_indices()
         }
 
     def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
-        reactions = self._reaction_names()
+        reactions = self._reaction_indices()
         count = scalar(np.int32 if self.simulator.discrete else None)
         state = dict.fromkeys([*self.species, *reactions], count)
-        found = [
+        resolved = [
             resolve(entry, state, state, shapes, self._tally_keys(entry)) for entry in self._written
         ]
-        read = {name for entry in found for name in entry.read}
+        read = {name for entry in resolved for name in entry.read}
         changed = {name for event in self._network.events for name, _ in event.assignments}
         for name in read & changed:
             raise ModelError(
                 f"An event changes {name!r}, which a function in `observe` reads from params, "
                 "where it never changes. Write that observation as text."
             )
-        tallies = {key: reactions[name] for entry in found for name, key in entry.tallies}
+        tallies = {key: reactions[name] for entry in resolved for name, key in entry.tallies}
         process = (FluxProcess if self._network.has_fluxes else ReactionProcess)(
-            observations=tuple(entry.observation for entry in found),
+            observations=tuple(entry.observation for entry in resolved),
             parameters=tuple(sorted({*self.parameters, *read})),
-            reads_time=TIME in self._mentioned() or any(TIME in entry.free for entry in found),
+            reads_time=TIME in self._mentioned_names()
+            or any(TIME in entry.free for entry in resolved),
             network=dataclasses.replace(self._network, tallies=tuple(tallies.items())),
             simulator=self.simulator,
             initial=self._starts,
             outside_hazards=frozenset(read).union(
-                *(entry.free for entry in found), *(names(*s.arguments) for s in self._starts)
+                *(entry.free for entry in resolved), *(names(*s.arguments) for s in self._starts)
             ),
             incidence=tuple(
-                (c, key) for e in found for c in e.observation.columns for _, key in e.tallies
+                (c, key) for e in resolved for c in e.observation.columns for _, key in e.tallies
             ),
         )
         return process, self.parameters, (*self.species, *reactions, *self._network.covariates)
@@ -243,5 +255,5 @@ class ReactionModel(Model):
 
 
 def network_of(model: ReactionModel) -> Network:
-    """The model's parsed reactions and events."""
+    """Return the model's parsed reactions and events."""
     return model._network

@@ -24,10 +24,12 @@ from jaxssm.simulators.shared import event_firing
 
 @dataclass(frozen=True)
 class ReactionProcess(Process):
+    """The `Process` of a `ReactionModel`, whose state holds one array per species and tally."""
+
     network: Network
     simulator: Simulator
     initial: tuple[Start, ...]
-    # (column, a tally that it reads)
+    # Each pair is an incidence column and the key of a tally that it reads.
     incidence: tuple[tuple[str, str], ...]
     # The parameters that the start or the observations use.
     outside_hazards: frozenset[str]
@@ -51,7 +53,7 @@ class ReactionProcess(Process):
         return self.network.species
 
     def with_tallies(self, tallies: tuple[tuple[str, int], ...]) -> "ReactionProcess":
-        """A copy whose state also counts firings, for each (key, index of the reaction)."""
+        """Return a copy whose state also counts firings, for each (key, reaction's index)."""
         return replace(self, network=replace(self.network, tallies=self.network.tallies + tallies))
 
     def bridge(self) -> Bridge | str:
@@ -106,17 +108,21 @@ class ReactionProcess(Process):
                 self.network, lanes, state, values, row.window, live, guide
             )
         else:
-            moved = self._through_pieces(lanes, state, values, row, live)
+            moved = self._advance_through_pieces(lanes, state, values, row, live)
         return jax.tree.map(lambda a: a.reshape(stream.shape) if jnp.ndim(a) else a, moved)
 
-    def _through_pieces(
+    def _advance_through_pieces(
         self, stream: Stream, state: Tree, values: Tree, row: Row, live: Array
     ) -> Moved:
+        """Advance through the window piece by piece, with the covariates linear in each."""
+
         def cross(index: Array, so_far: Moved) -> Moved:
-            going = live & (so_far.status == 0)
+            running = live & (so_far.status == 0)
             piece, lanes = take(row.pieces, index), stream.branch(index)
-            moved = self.simulator.advance(self.network, lanes, so_far.state, values, piece, going)
-            state, status = choose(going, (moved.state, so_far.status + moved.status), so_far[:2])
+            moved = self.simulator.advance(
+                self.network, lanes, so_far.state, values, piece, running
+            )
+            state, status = choose(running, (moved.state, so_far.status + moved.status), so_far[:2])
             return Moved(state, status, so_far.events + moved.events, so_far.log_ratio)
 
         def maybe_cross(index: Array, so_far: Moved) -> Moved:
@@ -124,18 +130,18 @@ class ReactionProcess(Process):
 
         assert row.pieces is not None
         zeros = jnp.zeros(stream.shape, float_type())
-        # A fixed trip count can be differentiated.
+        # The loop also visits the padding, since only a fixed trip count can be differentiated.
         start = Moved(state, zeros.astype(np.int32), zeros, as_float(0))
         return lax.fori_loop(0, len(row.pieces.duration), maybe_cross, start)
 
     def visible(self, state: Tree) -> dict[str, Array]:
-        return {name: self._amount(state[name]) for name in self.network.species}
+        return {name: self._clip_at_zero(state[name]) for name in self.network.species}
 
     def view(self, state: Tree, params: Mapping[str, Array], row: Row) -> View:
-        state = state | {name: self._amount(state[name]) for name in self.network.changes}
+        state = state | {name: self._clip_at_zero(state[name]) for name in self.network.changes}
         return View(state, params, scalars(params) | row.window.finish | state)
 
-    def _amount(self, value: Array) -> Array:
+    def _clip_at_zero(self, value: Array) -> Array:
         # A continuous amount may dip below zero between steps.
         return jnp.where(value < 0, 0, value) if self.continuous else value
 

@@ -24,20 +24,23 @@ from jaxssm.simulators.protocol import is_fault
 
 
 class BoundModel(NamedTuple):
-    """A model whose every parameter is accounted for."""
+    """A model whose every parameter has a value or a shape."""
 
     model: Model
     process: Process
-    # The values that all runs share.
+    # These are the values that all runs share.
     fixed: dict[str, Array]
-    # One run's shape of every parameter that the process uses.
+    # This is the shape, in one run, of every parameter that the process uses.
     shapes: dict[str, tuple[int, ...]]
 
     @classmethod
     def of(
         cls, model: Any, fixed: Any, varying: Mapping[str, tuple[int, ...]], argument: str
     ) -> "BoundModel":
-        """`varying` gives the shapes of the parameters that differ between runs."""
+        """Bind a model to the `fixed` values and to the shapes of the `varying` parameters.
+
+        The varying ones differ between runs. Errors call the user's values by the name `argument`.
+        """
         check_model(model)
         fixed = read_values({} if fixed is None else fixed, argument)
         shapes = {**{name: value.shape for name, value in fixed.items()}, **varying}
@@ -52,7 +55,7 @@ class BoundModel(NamedTuple):
         return clock_of(self.model)
 
     def params(self, varying: Mapping[str, Array], runs: int) -> dict[str, Array]:
-        """Every parameter that the process uses, with a leading axis of runs."""
+        """Return every parameter that the process uses, with a leading axis of runs."""
         with np.errstate(over="ignore"):
             values = repeat(self.fixed, runs) | {
                 n: v.astype(float_type()) for n, v in varying.items()
@@ -60,7 +63,7 @@ class BoundModel(NamedTuple):
         return {name: values[name] for name in self.process.parameters}
 
     def rows(self, data: Data, quietly: bool = False) -> Row:
-        """The table of the data. Unless `quietly`, it also warns where they may be misread."""
+        """Return the data's rows and, unless `quietly`, warn where they may be misread."""
         check_data(data)
         if not self.process.observations:
             raise ModelError(
@@ -73,13 +76,14 @@ class BoundModel(NamedTuple):
         return rows
 
     def rows_at(self, times: np.ndarray, dated: bool, checked: bool = False) -> Row:
+        """Return rows without data at these times. `checked` is as in `Clock.rows`."""
         return build_rows(self.model, self.process, times, dated, checked=checked)
 
 
 def report(process: Process, failure: Array, given_up: Array, unit: str, outcome: str) -> None:
     """Raise for a fault in the model, and warn once of lanes that were given up."""
-    gravest, count = int(np.max(failure)), int(np.sum(given_up, dtype=np.int64))
-    if is_fault(gravest):
-        raise ModelError(process.explain(gravest))
-    if gravest:
-        warn(f"{count:,} {unit}{'s' * (count > 1)} {outcome}. Each {process.explain(gravest)}")
+    worst_status, count = int(np.max(failure)), int(np.sum(given_up, dtype=np.int64))
+    if is_fault(worst_status):
+        raise ModelError(process.explain(worst_status))
+    if worst_status:
+        warn(f"{count:,} {unit}{'s' * (count > 1)} {outcome}. Each {process.explain(worst_status)}")

@@ -37,6 +37,7 @@ class Model(abc.ABC):
         self._set(**frozen, _arguments=arguments, _clock=Clock.of(arguments["t0"]), _processes={})
 
     def _set(self, **attributes: Any) -> None:
+        """Set attributes during construction, which `__setattr__` would refuse."""
         vars(self).update(attributes)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
@@ -46,7 +47,14 @@ class Model(abc.ABC):
         return functools.partial(type(self), **self._arguments), ()
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some of the constructor's arguments changed."""
+        """Return a copy with some of the constructor's arguments changed.
+
+        Args:
+            **changes: New values, by the names of the constructor's arguments.
+
+        Returns:
+            A new model of the same kind. This one stays as it is.
+        """
         for name in changes.keys() - self._arguments.keys():
             raise ModelError(
                 f"The model has no argument {name!r}. {suggest(name, self._arguments)}"
@@ -55,40 +63,43 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
-        """The process, the parameters that its expressions need, and the model's other names."""
+        """Return the process, the parameters that expressions need, and the other names."""
 
     def _windows(self, process: Process, times: np.ndarray) -> Row:
+        """Return rows that hold only the windows that lead up to these times."""
         return windows(self._clock, times, None, ())
 
     def _resets(self, process: Process, times: np.ndarray, data: Data | None) -> dict:
+        """Return, for each tally, whether it starts again from zero in each row's window."""
         return {}
 
     def _cautions(self, process: Process, data: Data) -> list[str]:
+        """Return the texts of warnings about how the model reads these data."""
         return []
 
 
 def clock_of(model: Model) -> Clock:
-    """How the model's time `t` relates to the times and dates that users give."""
+    """Return the clock that relates the model's `t` to the times and dates that users give."""
     return model._clock
 
 
 def arguments_of(model: Model) -> dict[str, Any]:
-    """The constructor's arguments, from which an equal model can be built."""
+    """Return the constructor's arguments, from which an equal model can be built."""
     return model._arguments
 
 
 def cautions_about(model: Model, process: Process, data: Data) -> list[str]:
-    """Warnings of where the model may read these data otherwise than the user means."""
+    """Return warnings of where the model may read these data otherwise than the user means."""
     return model._cautions(process, data)
 
 
 def build_process(model: Model, shapes: Shapes, argument: str) -> Process:
-    """The process for parameters of these shapes, which the user gave as `argument`."""
-    every = {**{name: np.shape(value) for name, value in model.params.items()}, **shapes}
-    key = (tuple(sorted(every.items())), float_type())
+    """Return the cached process for parameters of these shapes, given as `argument`."""
+    all_shapes = {**{name: np.shape(value) for name, value in model.params.items()}, **shapes}
+    key = (tuple(sorted(all_shapes.items())), float_type())
     if key not in model._processes:
-        process, needed, others = model._build(every)
-        _check_names(process.parameters, needed, others, every, model.params, argument)
+        process, needed, others = model._build(all_shapes)
+        _check_names(process.parameters, needed, others, all_shapes, model.params, argument)
         model._processes[key] = process
     return model._processes[key]
 
@@ -101,7 +112,7 @@ def build_rows(
     data: Data | None = None,
     checked: bool = False,
 ) -> Row:
-    """The table for these times, with the cells of `data` if they are its times."""
+    """Return the rows at these times, with the cells of `data` if it is given."""
     times = model._clock.rows(times, dated, checked)
     if process.reads_time:
         check_resolution(model._clock, times)
@@ -133,7 +144,7 @@ def check_data(data: Any) -> None:
 
 
 def read_values(values: Any, argument: str, precise: bool = False) -> dict[str, Array]:
-    """Parameters as float arrays, on the host unless they are traced."""
+    """Convert parameters to float arrays, which stay on the host unless they are traced."""
     if not isinstance(values, Mapping):
         raise ModelError(f"{argument} must be a dict from names to values, not {values!r:.60}.")
     arrays = {}
@@ -165,8 +176,13 @@ def _check_names(
     defaults: Mapping[str, Any],
     argument: str,
 ) -> None:
-    spare = [name for name in shapes if name not in used]
-    for name in spare:
+    """Raise for a parameter that is unknown, missing, or an array where a number is needed.
+
+    The process reads those in `used`, and its expressions those in `needed`. `others` are the
+    model's species, reactions and covariates, and `shapes` has the parameters that were given.
+    """
+    unused = [name for name in shapes if name not in used]
+    for name in unused:
         if name in others:
             raise ModelError(
                 f"{name!r} is a species, reaction or covariate of the model, so it cannot be given "
@@ -179,7 +195,7 @@ def _check_names(
             )
     if missing := [name for name in needed if name not in shapes]:
         hint = f"Add {'it' if len(missing) == 1 else 'them'} to {argument}."
-        if close := nearest(missing[0], [*spare, *others]):
+        if close := nearest(missing[0], [*unused, *others]):
             hint = f"Did you mean {close!r} and {missing[0]!r} to be the same name? If not: {hint}"
         raise ModelError(f"The model uses {quoted(missing)}, for which there is no value. {hint}")
     for name in needed:

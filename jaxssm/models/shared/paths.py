@@ -23,6 +23,7 @@ class Paths(NamedTuple):
     status: Array
 
     def in_order(self, process: Process) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Return the states and the observations in the order in which the user listed them."""
         return ordered(self.states, process.state_order), ordered(
             self.observations, process.columns
         )
@@ -30,6 +31,7 @@ class Paths(NamedTuple):
 
 @Kernel
 def simulate_paths(process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array]]) -> Paths:
+    """Simulate the states and observations at every row, for each key and its parameters."""
     keys, params = batch
     stream = Stream.for_particles(keys, 1)
     state, status, *_ = process.start(stream, params, take(rows, 0))
@@ -45,8 +47,8 @@ def simulate_paths(process: Process, rows: Row, batch: tuple[Array, Mapping[str,
         return (state, status), (process.visible(state), observations)
 
     numbers = jnp.arange(len(rows.window.duration), dtype=np.int32)
-    (_, status), seen = lax.scan(step, (state, status), (numbers, rows))
-    states, observations = _paths_first(seen)
+    (_, status), outputs = lax.scan(step, (state, status), (numbers, rows))
+    states, observations = _paths_first(outputs)
     return Paths(states, observations, status[:, 0])
 
 
@@ -54,7 +56,7 @@ def simulate_paths(process: Process, rows: Row, batch: tuple[Array, Mapping[str,
 def observe_paths(
     process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array], Tree]
 ) -> Paths:
-    """Draw observations of given states, of shape (paths, rows, 1, ...)."""
+    """Draw observations of given states, which have shape (paths, rows, 1, ...)."""
     keys, params, states = batch
     stream = Stream.for_particles(keys, 1)
 
@@ -63,8 +65,8 @@ def observe_paths(
         observations, status = process.draw(stream.at(index), state, params, take(rows, index))
         return Paths(process.visible(state), observations, jnp.broadcast_to(status, stream.shape))
 
-    found = _paths_first(lax.map(observe, jnp.arange(len(rows.window.duration))))
-    return found._replace(status=found.status.max(axis=1))
+    paths = _paths_first(lax.map(observe, jnp.arange(len(rows.window.duration))))
+    return paths._replace(status=paths.status.max(axis=1))
 
 
 @Kernel
@@ -84,15 +86,16 @@ def branch_paths(
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), moved), status.max(axis=(0, 2))
 
 
-def _paths_first(seen: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :, 0], 0, 1), seen)
+def _paths_first(outputs: Tree) -> Tree:
+    """Turn arrays of shape (rows, paths, 1, ...) into ones of shape (paths, rows, ...)."""
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :, 0], 0, 1), outputs)
 
 
 @Kernel
 def start_paths(
     process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array]]
 ) -> tuple[Tree, Array]:
-    """The states at t0 as users see them, and their statuses."""
+    """Draw the states at t0, and return them as users see them, with their statuses."""
     stream = Stream.for_particles(batch[0], 1)
     state, status, *_ = process.start(stream, batch[1], take(rows, 0))
     return take((process.visible(state), jnp.broadcast_to(status, stream.shape)), np.s_[:, 0])

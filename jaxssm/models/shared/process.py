@@ -26,7 +26,7 @@ class Process(abc.ABC):
     observations: tuple[Observation, ...]
     parameters: tuple[str, ...]
     reads_time: bool
-    # Whether the Kalman filter applies, and whether `propose` does.
+    # These say whether the Kalman filter applies, and whether `propose` does.
     linear_gaussian: ClassVar[bool] = False
     takes_proposal: ClassVar[bool] = False
 
@@ -48,10 +48,11 @@ class Process(abc.ABC):
 
     @abc.abstractmethod
     def visible(self, state: Tree) -> dict[str, Array]:
-        """The state as users see it, by name."""
+        """Return the state as users see it, by name."""
 
     @abc.abstractmethod
-    def view(self, state: Tree, params: Mapping[str, Array], row: Row) -> View: ...
+    def view(self, state: Tree, params: Mapping[str, Array], row: Row) -> View:
+        """Return what the observation laws may read at the row's time."""
 
     @property
     def deterministic(self) -> bool:
@@ -71,20 +72,21 @@ class Process(abc.ABC):
         params: Mapping[str, Array],
         row: Row,
     ) -> Moved:
-        """Like `advance`, but by a user's own proposal function."""
+        """Move through the row's window as `advance` does, but by a user's proposal function."""
         raise ModelError("A proposal function needs a StateSpaceModel.")
 
     def bridge(self) -> Bridge | str:
-        """What conditioned hazards need, or else why there is no such thing."""
+        """Return the bridge that a guide needs, or else the reason why there is none."""
         return "conditioned hazards need a ReactionModel"
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of all observed columns."""
         return tuple(column for entry in self.observations for column in entry.columns)
 
     @property
     def stepwise(self) -> bool:
-        """Whether it takes one step per row, however long the gap."""
+        """Whether the process takes one step per row, however long the window."""
         return False
 
     @property
@@ -94,11 +96,11 @@ class Process(abc.ABC):
 
     @property
     def state_order(self) -> tuple[str, ...]:
-        """The states that the user listed in some order."""
+        """The names of the states in the user's order, or none if the user gave no order."""
         return ()
 
     def without_density(self) -> list[str]:
-        """The columns that only ABC can weigh."""
+        """Return the columns that have no density, so that only ABC can weigh them."""
         return [
             column
             for entry in self.observations
@@ -109,7 +111,7 @@ class Process(abc.ABC):
     def log_density(
         self, state: Tree, params: Mapping[str, Array], row: Row
     ) -> tuple[Array, Array]:
-        """The log density of the row's cells and a status, both ready to broadcast."""
+        """Return the log density of the row's cells and a status, both ready to broadcast."""
         view = self.view(state, params, row)
         terms = [entry.log_density(view, row.cells) for entry in self.observations]
         return total(terms), Failure.COLUMN.first([~(term < jnp.inf) for term in terms])
@@ -117,7 +119,7 @@ class Process(abc.ABC):
     def draw(
         self, stream: Stream, state: Tree, params: Mapping[str, Array], row: Row
     ) -> tuple[dict[str, Array], Array]:
-        """An observation per column and particle, and a status."""
+        """Draw an observation per column and particle, and return them with a status."""
         view, values, invalid = self.view(state, params, row), {}, []
         for index, entry in enumerate(self.observations):
             drawn, valid = entry.draw(stream.branch(f"column {index}"), view)
@@ -126,7 +128,10 @@ class Process(abc.ABC):
         return values, Failure.COLUMN.first(invalid)
 
     def explain(self, status: int) -> str:
-        """For a fault, a sentence. Otherwise what follows "3 particles"."""
+        """Describe a status in words.
+
+        A fault gets a whole sentence. A lane that was given up gets a phrase to follow "Each".
+        """
         failure, index = Failure.decode(status)
         assert failure == Failure.COLUMN
         entry = self.observations[index]
@@ -134,5 +139,5 @@ class Process(abc.ABC):
 
 
 def scalars(params: Mapping[str, Array]) -> dict[str, Array]:
-    """The parameters that expressions may name, shaped to broadcast against particles."""
+    """Return the scalar parameters, shaped to broadcast against particles in expressions."""
     return {name: value[:, None] for name, value in params.items() if value.ndim == 1}
