@@ -17,24 +17,24 @@ from jaxssm.runtime.arrays import Array, as_float
 from jaxssm.runtime.errors import ModelError, number_between, one_of, positive_number, suggest
 
 
-class _Kernel(NamedTuple):
-    """Of unit width."""
+class _SmoothingKernel(NamedTuple):
+    """A normalised density of unit width, as a function of the absolute distance."""
 
     log_density: Callable[[Array], Array]
-    # The half-length of the central interval that holds a given mass.
-    reach: Callable[[float], float]
+    # This gives the half-length of the central interval that holds a given mass.
+    half_length: Callable[[float], float]
 
 
 _KERNELS = {
-    "gaussian": _Kernel(
+    "gaussian": _SmoothingKernel(
         lambda z: -(z * z + math.log(2 * math.pi)) / 2,
         lambda mass: statistics.NormalDist().inv_cdf((1 + mass) / 2),
     ),
-    "cauchy": _Kernel(
+    "cauchy": _SmoothingKernel(
         lambda z: -jnp.log1p(z * z) - math.log(math.pi), lambda mass: math.tan(math.pi * mass / 2)
     ),
-    "laplace": _Kernel(lambda z: -z - math.log(2), lambda mass: -math.log1p(-mass)),
-    "uniform": _Kernel(
+    "laplace": _SmoothingKernel(lambda z: -z - math.log(2), lambda mass: -math.log1p(-mass)),
+    "uniform": _SmoothingKernel(
         lambda z: jnp.where(z <= 1 + 1e-6, -math.log(2), -jnp.inf), lambda mass: mass
     ),
 }
@@ -42,15 +42,33 @@ _KERNELS = {
 
 @dataclass(frozen=True)
 class ABC(Filter):
-    """Weighs each particle by a kernel at the distance from its simulated observation to the data.
+    """The approximate Bayesian computation filter, which needs no density of the observations.
 
-    `kernel` is "gaussian", "cauchy", "laplace" or "uniform". `width` is one number, or a dict
-    with one per column. With `width=None`, at each row and for each column, the kernel is scaled
-    so that its central `mass` just covers the nearest `fraction` of the particles. That forgives
-    outliers, and makes the result approximate.
+    It simulates an observation for each particle, and weighs the particle by a kernel at the
+    distance from that observation to the data.
 
-    The distance so covered is at least `floor`: by default 0.5 for counts, and otherwise a
-    thousandth of the observed value, or 1e-6 if that is more.
+    Args:
+        particles: The number of particles.
+        kernel: The kernel's shape, which is "gaussian", "cauchy", "laplace" or "uniform".
+        width: The kernel's width, as one number or as a dict with one per column. With None, at
+            each row and for each column, the kernel is scaled so that its central `mass` just
+            covers the nearest `fraction` of the particles. That forgives outliers, and makes the
+            result approximate.
+        fraction: The share of the particles that an adaptive width covers.
+        mass: The share of the kernel's probability that covers those particles.
+        floor: The least distance that an adaptive width covers. By default it is 0.5 for counts,
+            and otherwise a thousandth of the observed value, or 1e-6 if that is more.
+
+    References:
+        Jasra, Singh, Martin and McCoy (2012). Filtering via approximate Bayesian computation.
+            Statistics and Computing 22.
+
+        Dedecius (2017). Adaptive kernels in approximate filtering of state-space models.
+            International Journal of Adaptive Control and Signal Processing 31.
+
+        Kala (2019). Bayesian Parameter Estimation of State-Space Models with Intractable
+            Likelihood. Czech Technical University in Prague. It uses this filter inside
+            Metropolis-Hastings.
     """
 
     kernel: str = "gaussian"
@@ -91,6 +109,7 @@ class ABC(Filter):
         return True
 
     def check(self, process: Process, rows: Row) -> None:
+        """Raises `ModelError` unless a dict of widths names exactly the observed columns."""
         if isinstance(self.width, tuple):
             given = dict(self.width)
             for column in given.keys() - set(process.columns):
@@ -102,6 +121,7 @@ class ABC(Filter):
                 raise ModelError(f"width has no entry for the column {column!r}. Add one.")
 
     def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
+        """Moves the particles, simulates observations u, and weighs by the kernel at u - y."""
         process, stream, params, row = inputs
         # The order statistic counts particles, so they must have equal weights.
         particle_state, ancestor_indices = resample(
@@ -113,12 +133,12 @@ class ABC(Filter):
         moved = moved._replace(status=jnp.where(moved.status == 0, failure, moved.status))
         log_weights, widths = particle_state.log_weights, {}
         for column, values in simulated.items():
-            cell, counted = row.cells[column], jnp.issubdtype(values.dtype, np.integer)
+            cell, is_count = row.cells[column], jnp.issubdtype(values.dtype, np.integer)
             distance = jnp.abs(
-                as_float(values - cell.whole) - cell.rest if counted else values - cell.value
+                as_float(values - cell.whole) - cell.rest if is_count else values - cell.value
             )
             if self.width is None:
-                width = self._adapted(distance, live & (moved.status == 0), cell, counted)
+                width = self._adaptive_width(distance, live & (moved.status == 0), cell, is_count)
             else:
                 fixed = dict(self.width)[column] if isinstance(self.width, tuple) else self.width
                 width = as_float(jnp.full((len(distance), 1), fixed))
@@ -127,7 +147,11 @@ class ABC(Filter):
             widths[column] = jnp.where(cell.present, width[:, 0], jnp.nan)
         return Step.of(moved, log_weights, ancestor_indices, live)._replace(widths=widths)
 
-    def _adapted(self, distance: Array, usable: Array, cell: Cell, counted: bool) -> Array:
+    def _adaptive_width(self, distance: Array, usable: Array, cell: Cell, is_count: bool) -> Array:
+        """Returns each run's width, d / F^-1((1 + mass) / 2), where F is the kernel's CDF.
+
+        Here d is the ceil(fraction x particles)-th smallest distance, or the floor if that is more.
+        """
         # A particle that was given up ranks with the farthest of the others.
         usable &= jnp.isfinite(distance)
         farthest = jnp.where(usable, distance, 0).max(axis=1, keepdims=True)
@@ -135,11 +159,12 @@ class ABC(Filter):
         covered = lax.top_k(jnp.where(usable, distance, farthest), self.particles - rank + 1)[0][
             :, -1:
         ]
-        floor = self.floor or (0.5 if counted else jnp.maximum(1e-3 * jnp.abs(cell.value), 1e-6))
-        return jnp.maximum(covered, floor) / _KERNELS[self.kernel].reach(self.mass)
+        floor = self.floor or (0.5 if is_count else jnp.maximum(1e-3 * jnp.abs(cell.value), 1e-6))
+        return jnp.maximum(covered, floor) / _KERNELS[self.kernel].half_length(self.mass)
 
 
 def _are_pairs(width: Any) -> bool:
+    """Returns whether `width` is a sequence of (column, width) pairs, as a dict is stored."""
     return isinstance(width, list | tuple) and all(
         isinstance(p, list | tuple) and len(p) == 2 for p in width
     )

@@ -18,20 +18,31 @@ _DRAWS_PER_PARTICLE = 100
 
 
 class _Search(NamedTuple):
+    """The state of the loop that draws batches of particles until enough match the row."""
+
     batch: Array
-    # The first matches, and the totals so far.
+    # This holds the first matches, and the totals so far.
     kept: Step
     matches: Array
-    # What to divide the weights by: the draws before the match after the last one kept.
+    # The weights are divided by this count of draws, which is n - 1 if draw n is match N + 1.
     draws: Array
 
 
 @dataclass(frozen=True)
 class Alive(Filter):
-    """For exact observations: draws particles until `particles` of them match the row.
+    """The alive filter for exact observations, which draws until enough particles match the row.
 
-    A row takes at most `max_draws` draws, by default 100 per particle. If they run out, the
-    matches found go on, and the estimate stays unbiased.
+    If match N + 1 comes at draw n, the first N matches go on, and the row's likelihood factor is N
+    / (n - 1). If the draws run out, the matches found go on, and the estimate stays unbiased.
+
+    Args:
+        particles: The number N of matches to keep at each row.
+        max_draws: The most draws that one row may take, by default 100 per particle. It must be
+            more than `particles`.
+
+    References:
+        Del Moral, Jasra, Lee, Yau and Zhang (2015). The alive particle filter and its use in
+            particle Markov chain Monte Carlo. Stochastic Analysis and Applications 33.
     """
 
     max_draws: int | None = None
@@ -48,19 +59,22 @@ class Alive(Filter):
         return type(self)(particles, draws)
 
     def event_cost(self, process: Process) -> float:
-        # Every draw also picks its own parent, and each batch waits for its slowest run.
+        # Every draw also picks its own ancestor, and each batch waits for its slowest run.
         return 3.0
 
     def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
+        """Draws batches until N + 1 particles match, and divides the weights by the draws."""
         wanted, weights = self.particles, jnp.exp(particle_state.log_weights)
         budget = self.max_draws or min(_DRAWS_PER_PARTICLE * wanted, 2**30)
         slots, alive = unchanged(weights), weights.sum(1) > 0
 
         def searching(search: _Search) -> Array:
+            """Returns which runs need more matches and still have draws left."""
             within = search.batch * wanted < budget
             return alive & within & (search.matches <= wanted) & ~is_fault(search.kept.failure)
 
         def draw_batch(search: _Search) -> _Search:
+            """Draws N ancestors, moves them, and puts the matches in the free slots."""
             stream, kept = inputs.stream.branch(search.batch), search.kept
             live = searching(search)[:, None] & (search.batch * wanted + slots < budget)
             ancestor_indices = multinomial(stream.uniforms("parents")[0], weights)

@@ -1,4 +1,4 @@
-"""The bootstrap filter: move by the model, weigh by the data."""
+"""The bootstrap filter moves particles by the model, and weighs them by the data."""
 
 from dataclasses import dataclass
 
@@ -11,10 +11,20 @@ from jaxssm.runtime.errors import number_between, one_of
 
 @dataclass(frozen=True)
 class Bootstrap(Filter):
-    """The plain particle filter, for any model whose observations have a density.
+    """The bootstrap particle filter, for any model whose observations have a density.
 
-    It resamples when the ESS falls below `threshold` x `particles`, so 0 never does. `resample`
-    is "systematic", "stratified", "multinomial" or "residual".
+    Particles move by the model, and are weighed by the density p(y | x) of the row.
+
+    Args:
+        particles: The number of particles.
+        resample: The resampling scheme, which is "systematic", "stratified", "multinomial" or
+            "residual".
+        threshold: The filter resamples when the effective sample size falls below `threshold` x
+            `particles`, so 0 never resamples and 1 always does.
+
+    References:
+        Gordon, Salmond and Smith (1993). Novel approach to nonlinear/non-Gaussian Bayesian state
+            estimation. IEE Proceedings F 140.
     """
 
     resample: str = "systematic"
@@ -26,6 +36,7 @@ class Bootstrap(Filter):
         self._set(threshold=number_between("threshold", self.threshold, 0, 1))
 
     def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
+        """Resamples if needed, moves the particles by the model, and weighs them by p(y | x)."""
         process, stream, params, row = inputs
         particle_state, ancestor_indices = resample(
             stream, particle_state, self.resample, self.threshold

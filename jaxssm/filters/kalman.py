@@ -21,15 +21,27 @@ from jaxssm.runtime.numerics.factored import Factored, condition, is_packed
 from jaxssm.simulators.protocol import Failure, Moved
 
 
-class _Belief(NamedTuple):
+class _Gaussian(NamedTuple):
+    """The filtering distribution of the state."""
+
     mean: Array
-    # The covariance, as `Factored.packed` gives it.
+    # This is the covariance, as `Factored.packed` gives it.
     factors: Array
 
 
 @dataclass(frozen=True)
 class Kalman(Filter):
-    """The exact and differentiable likelihood of a `LinearGaussianModel`."""
+    """The Kalman filter, for the exact and differentiable likelihood of a `LinearGaussianModel`.
+
+    It takes no arguments, and its `particles` is always 1. Smoothed paths are drawn exactly, by
+    forward filtering and backward sampling.
+
+    References:
+        Kalman (1960). A new approach to linear filtering and prediction problems. Journal of Basic
+            Engineering 82.
+
+        Carter and Kohn (1994). On Gibbs sampling for state space models. Biometrika 81.
+    """
 
     particles: int = field(default=1, init=False, repr=False)
 
@@ -44,21 +56,23 @@ class Kalman(Filter):
             raise ModelError("Kalman() needs a LinearGaussianModel. Use Bootstrap(particles).")
 
     def start(self, inputs: StepInputs) -> Step:
-        start = jax.vmap(_linear(inputs.process).system.start, axis_size=inputs.stream.shape[0])
+        """Returns the mean and the factored covariance of the initial state."""
+        start = jax.vmap(_as_linear(inputs.process).system.start, axis_size=inputs.stream.shape[0])
         mean, covariance = start(inputs.params)
         valid = jax.vmap(is_covariance)(covariance) & jnp.isfinite(mean).all(axis=1)
-        belief, status = _Belief(mean, _packed(covariance)), Failure.INITIAL.first([~valid])
-        return _step(belief, status, jnp.zeros(len(status)))
+        gaussian, status = _Gaussian(mean, _packed(covariance)), Failure.INITIAL.first([~valid])
+        return _as_step(gaussian, status, jnp.zeros(len(status)))
 
     def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
-        process, row = _linear(inputs.process), inputs.row
+        """Predicts and updates the state, and weighs by the density of the innovations."""
+        process, row = _as_linear(inputs.process), inputs.row
         values = jnp.stack([row.cells[column].value for column in process.columns])
         present = jnp.stack([row.cells[column].present for column in process.columns])
 
-        def one(params: Tree, belief: _Belief) -> tuple[_Belief, Array, Array]:
+        def predict_and_update(params: Tree, gaussian: _Gaussian) -> tuple[_Gaussian, Array, Array]:
             matrix, offset, noise = process.system.move(params, row.window.duration)
-            mean = matrix @ belief.mean + offset
-            state = Factored.unpacked(belief.factors).mapped(matrix, Factored.of(noise))
+            mean = matrix @ gaussian.mean + offset
+            state = Factored.unpacked(gaussian.factors).mapped(matrix, Factored.of(noise))
             moved = is_covariance(noise) & jnp.isfinite(mean + state.diagonal).all()
             matrix, offset, noise = process.system.see(params)
             # A missing cell is given no variance, so it is passed over.
@@ -71,17 +85,17 @@ class Kalman(Filter):
                 2 * math.pi * variances
             )
             log_density = -jnp.where(present, terms, 0).sum() / 2
-            seen = is_covariance(noise) & (log_density < jnp.inf)
-            status = Failure.COLUMN.first([~seen], Failure.TRANSITION.first([~moved]))
-            return _Belief(mean + found.shift, found.covariance.packed()), status, log_density
+            valid_update = is_covariance(noise) & (log_density < jnp.inf)
+            status = Failure.COLUMN.first([~valid_update], Failure.TRANSITION.first([~moved]))
+            return _Gaussian(mean + found.shift, found.covariance.packed()), status, log_density
 
         # An accelerator would otherwise multiply in fewer bits than float32 has.
         with jax.default_matmul_precision("highest"):
-            belief, status, log_density = jax.vmap(one)(
+            gaussian, status, log_density = jax.vmap(predict_and_update)(
                 inputs.params, _upgraded(take(particle_state.state, np.s_[:, 0]))
             )
-        return _step(
-            belief,
+        return _as_step(
+            gaussian,
             status,
             particle_state.log_weights[:, 0] + log_density,
             particle_state.log_weights > -jnp.inf,
@@ -98,11 +112,14 @@ class Kalman(Filter):
     def trace_back(
         self, inputs: StepInputs, states: Tree, ancestor_indices: Array, last: ParticleState
     ) -> Tree:
-        """Backward sampling, which is exact."""
-        system, durations = _linear(inputs.process).system, inputs.row.window.duration
+        """Draws one smoothed path per run by backward sampling, which is exact."""
+        system, durations = _as_linear(inputs.process).system, inputs.row.window.duration
 
-        def path(params: Tree, key: Array, beliefs: _Belief) -> Array:
-            def back(later: Array, earlier: tuple[Array, _Belief, Array]) -> tuple[Array, Array]:
+        def path(params: Tree, key: Array, gaussians: _Gaussian) -> Array:
+            def step_back(
+                later: Array, earlier: tuple[Array, _Gaussian, Array]
+            ) -> tuple[Array, Array]:
+                """Draws x_t from p(x_t | x_(t+1), y_1..t)."""
                 key, (mean, factors), duration = earlier
                 matrix, offset, noise = system.move(params, duration)
                 # Where the move has no noise, the later state's rounding would be magnified. So
@@ -120,9 +137,11 @@ class Kalman(Filter):
                 return state, state
 
             keys = jax.random.split(key, len(durations))
-            final = beliefs.mean[-1] + Factored.unpacked(beliefs.factors[-1]).draw(keys[-1])
-            before = (keys[:-1], take(beliefs, np.s_[:-1]), durations[1:])
-            return jnp.concatenate([lax.scan(back, final, before, reverse=True)[1], final[None]])
+            final = gaussians.mean[-1] + Factored.unpacked(gaussians.factors[-1]).draw(keys[-1])
+            before = (keys[:-1], take(gaussians, np.s_[:-1]), durations[1:])
+            return jnp.concatenate(
+                [lax.scan(step_back, final, before, reverse=True)[1], final[None]]
+            )
 
         keys = inputs.stream.jax_keys("path")[:, 0]
         return jax.vmap(path, (0, 0, 1), 1)(inputs.params, keys, take(states, np.s_[:, :, 0]))[
@@ -130,24 +149,28 @@ class Kalman(Filter):
         ]
 
 
-def _linear(process: Process) -> LinearProcess:
+def _as_linear(process: Process) -> LinearProcess:
     assert isinstance(process, LinearProcess)
     return process
 
 
 @jax.vmap
 def _packed(covariance: Array) -> Array:
+    """Factors each run's covariance, and packs the factors into one array."""
     return Factored.of(covariance).packed()
 
 
-def _upgraded(beliefs: _Belief) -> _Belief:
-    """Older saved results and checkpoints hold plain covariances in place of the factors."""
-    current, saved = is_packed(beliefs.factors), lax.stop_gradient(beliefs.factors)
+def _upgraded(gaussians: _Gaussian) -> _Gaussian:
+    """Factors the plain covariances that older saved results and checkpoints hold."""
+    current, saved = is_packed(gaussians.factors), lax.stop_gradient(gaussians.factors)
     factors = lax.cond(current.all(), lambda: saved, lambda: _packed(saved))
-    return beliefs._replace(factors=jnp.where(current[:, None, None], beliefs.factors, factors))
+    return gaussians._replace(factors=jnp.where(current[:, None, None], gaussians.factors, factors))
 
 
-def _step(belief: _Belief, status: Array, log_weights: Array, live: Array = None) -> Step:
-    belief, status, log_weights = jax.tree.map(lambda a: a[:, None], (belief, status, log_weights))
+def _as_step(gaussian: _Gaussian, status: Array, log_weights: Array, live: Array = None) -> Step:
+    """Wraps each run's Gaussian as the `Step` of a filter with one particle."""
+    gaussian, status, log_weights = jax.tree.map(
+        lambda a: a[:, None], (gaussian, status, log_weights)
+    )
     live = jnp.ones(status.shape, bool) if live is None else live
-    return Step.of(Moved(belief, status), log_weights, unchanged(live), live)
+    return Step.of(Moved(gaussian, status), log_weights, unchanged(live), live)

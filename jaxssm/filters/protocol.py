@@ -32,7 +32,10 @@ MOST_PARTICLES = 2**24
 
 
 class ParticleState(NamedTuple):
-    """Particles with the leading axes (runs, particles). A run's weights sum to 1, or are all 0."""
+    """A filter's particles and their log weights, with the leading axes (runs, particles).
+
+    A run's weights sum to 1, or are all 0.
+    """
 
     state: Tree
     log_weights: Array
@@ -48,25 +51,28 @@ class StepInputs(NamedTuple):
 
 
 class Step(NamedTuple):
+    """The weighted particles after one row, before their weights are normalised."""
+
     state: Tree
     # A run's weights sum to its likelihood factor for the row.
     log_weights: Array
     ancestor_indices: Array
-    # Per run: the particles given up, the gravest status, and the work done in events.
+    # For each run, these are the particles given up, the gravest status, and the work in events.
     given_up: Array
     failure: Array
     events: Array
+    # Only ABC sets this, to the width of its kernel for each column.
     widths: dict[str, Array] | None = None
 
     @classmethod
     def of(cls, moved: Moved, log_weights: Array, ancestor_indices: Array, live: Array) -> "Step":
-        """Only live particles can be in trouble, and those that are lose their weight."""
+        """Builds a step in which live particles that failed are counted and lose their weight."""
         status = jnp.where(live, moved.status, 0)
         return cls(
             moved.state,
             as_float(jnp.where(live & (status == 0), log_weights, -jnp.inf)),
             ancestor_indices,
-            # As floats, which XLA reduces with vector instructions.
+            # The sums are taken in floats, which XLA reduces with vector instructions.
             as_float(status != 0).sum(axis=1).astype(np.int32),
             as_float(status).max(axis=1).astype(np.int32),
             jnp.where(live, as_float(moved.events), 0).sum(axis=1),
@@ -74,6 +80,8 @@ class Step(NamedTuple):
 
 
 class Summary(NamedTuple):
+    """The mean, standard deviation and quantiles of one state under the filtering distribution."""
+
     mean: Array
     sd: Array
     quantiles: Array
@@ -81,7 +89,7 @@ class Summary(NamedTuple):
 
 @dataclass(frozen=True)
 class Filter(abc.ABC):
-    """Immutable settings. `step` is the usual resample, propose and weigh."""
+    """A filter's immutable settings, with the `step` that takes its particles across one row."""
 
     particles: int
 
@@ -89,7 +97,7 @@ class Filter(abc.ABC):
         self._set(particles=whole_number("particles", self.particles, most=MOST_PARTICLES))
 
     def __str__(self) -> str:
-        """As it would be written, without the settings that are at their defaults."""
+        """Shows the filter as it would be written, without the settings at their defaults."""
         given = [(f, getattr(self, f.name)) for f in dataclasses.fields(self) if f.init]
         shown = [
             f"{f.name}={value!r}".removeprefix("particles=")
@@ -99,30 +107,36 @@ class Filter(abc.ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _set(self, **checked: object) -> None:
+        """Stores checked settings on this frozen dataclass."""
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     @property
     def approximation(self) -> str | None:
-        """Why the estimate is not unbiased for any fixed likelihood, if it is not."""
+        """Says why the estimate is not unbiased for any fixed likelihood, or is None if it is."""
         return None
 
     def resized(self, particles: int) -> Self:
+        """Returns the same filter with another number of particles."""
         return dataclasses.replace(self, particles=particles)
 
     def is_noisy(self, process: Process) -> bool:
+        """Returns whether the likelihood estimate depends on the random numbers."""
         return not process.deterministic
 
     def can_grow(self, process: Process) -> bool:
-        """An adaptive filter's size is part of what it estimates, so it is left alone."""
+        """Returns whether adding particles lowers the noise and changes nothing else.
+
+        An adaptive filter's size is part of what it estimates, so it is left alone.
+        """
         return self.is_noisy(process) and not self.approximation
 
     def event_cost(self, process: Process) -> float:
-        """The work of one event, where the model's own simulator takes 1."""
+        """Returns the work of one event, where an event of the model's own simulator costs 1."""
         return 1.0
 
     def check(self, process: Process, rows: Row) -> None:
-        """Raise `ModelError`, and name a filter that works, if this one cannot."""
+        """Raises a `ModelError` that names a filter that works, if this one cannot."""
         if columns := process.without_density():
             raise ModelError(
                 f"{type(self).__name__} needs a density for {quoted(columns)}, which is simulated, "
@@ -134,21 +148,26 @@ class Filter(abc.ABC):
                 entry.check_matchable(rows)
 
     def start(self, inputs: StepInputs) -> Step:
+        """Draws equally weighted particles from the law of the initial state."""
         moved = inputs.process.start(inputs.stream, inputs.params, inputs.row)
         live = jnp.ones(inputs.stream.shape, bool)
         return Step.of(moved, -math.log(self.particles), unchanged(live), live)
 
     @abc.abstractmethod
-    def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step: ...
+    def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
+        """Takes the particles across one row, usually by resampling, proposing and weighing."""
 
     def summarise(
         self, process: Process, particle_state: ParticleState, levels: Array
     ) -> dict[str, Summary]:
-        """Of one run, whose cloud has no axis of runs."""
+        """Returns each state's weighted mean, sd and quantiles at `levels`, for one run.
+
+        Here `particle_state` has no axis of runs.
+        """
         weights = jnp.exp(particle_state.log_weights)
         weights = weights / weights.sum()
 
-        def of_scalar(values: Array) -> Summary:
+        def summarise_scalar(values: Array) -> Summary:
             values = jnp.where(weights > 0, as_float(values), 0)
             mean = weights @ values
             ordered, shares = lax.sort(
@@ -158,28 +177,33 @@ class Filter(abc.ABC):
             quantiles = ordered[jnp.minimum(places, jnp.sum(weights > 0) - 1)]
             return Summary(mean, jnp.sqrt(weights @ (values - mean) ** 2), quantiles + 0 * mean)
 
-        def of_array(values: Array) -> Summary:
-            flat = jax.vmap(of_scalar, 1, -1)(values.reshape(len(values), -1))
+        def summarise_array(values: Array) -> Summary:
+            flat = jax.vmap(summarise_scalar, 1, -1)(values.reshape(len(values), -1))
             return jax.tree.map(lambda a: a.reshape(a.shape[:-1] + values.shape[1:]), flat)
 
         return {
-            name: of_array(values) for name, values in process.visible(particle_state.state).items()
+            name: summarise_array(values)
+            for name, values in process.visible(particle_state.state).items()
         }
 
     def trace_back(
         self, inputs: StepInputs, states: Tree, ancestor_indices: Array, last: ParticleState
     ) -> Tree:
-        """One smoothed path per run, of shape (rows, runs, 1, ...), from every row's particles."""
+        """Draws one smoothed path per run, by tracing the ancestors of one final particle.
+
+        `states` holds every row's particles. The paths have the shape (rows, runs, 1, ...).
+        """
         stream = inputs.stream.lanes(np.s_[:, :1]).branch("path")
 
-        def back(chosen: Array, index: Array) -> tuple[Array, Tree]:
+        def step_back(chosen: Array, index: Array) -> tuple[Array, Tree]:
             return gather(ancestor_indices[index], chosen), gather(take(states, index), chosen)
 
         chosen = multinomial(stream.uniforms()[0], to_weights(last.log_weights))
-        return lax.scan(back, chosen, jnp.arange(len(ancestor_indices)), reverse=True)[1]
+        return lax.scan(step_back, chosen, jnp.arange(len(ancestor_indices)), reverse=True)[1]
 
 
 def checked(filter: object) -> Filter:
+    """Returns `filter`, or raises `ModelError` if it is not a filter."""
     if not isinstance(filter, Filter):
         raise ModelError(
             f"filter must be None or a filter such as Bootstrap(1000), not {filter!r}."
@@ -188,6 +212,7 @@ def checked(filter: object) -> Filter:
 
 
 def effective_size(weights: Array) -> Array:
+    """Returns the effective sample size (sum w)^2 / sum w^2, which is 0 if all weights are."""
     squares = (weights * weights).sum(-1)
     return weights.sum(-1) ** 2 / jnp.where(squares > 0, squares, 1)
 
@@ -199,9 +224,10 @@ def resample(
     threshold: float,
     log_preweights: Array = None,
 ) -> tuple[ParticleState, Array]:
-    """Resample the runs whose ESS is below threshold x particles. Gives the parents too.
+    """Resamples the runs whose ESS is below threshold x particles, and returns ancestors too.
 
-    With preweights the new weights undo them, and so no longer sum to exactly 1.
+    With preweights g the ancestors are drawn by w g, and a new weight is sum(w g) / (N g) with its
+    ancestor's g. The weights then no longer sum to exactly 1.
     """
     particles = stream.shape[1]
     if threshold == 0 or particles == 1:
@@ -215,17 +241,17 @@ def resample(
     size = effective_size(weights)
     needed = ((size > 0) & ((size < threshold * particles) | (threshold == 1)))[:, None]
 
-    # Drawn outside the branch, where XLA would repeat a run's one draw for each of its particles.
+    # Inside the branch, XLA would repeat a run's one draw for each of its particles.
     uniforms = uniforms_for(scheme, stream)
 
     def draw() -> tuple[ParticleState, Array]:
         ancestor_indices = jnp.where(needed, SCHEMES[scheme](uniforms, weights), unchanged(weights))
-        fresh = log_total - math.log(particles)
+        new_log_weights = log_total - math.log(particles)
         if log_preweights is not None:
-            fresh -= gather(log_preweights, ancestor_indices)
+            new_log_weights -= gather(log_preweights, ancestor_indices)
         return ParticleState(
             gather(particle_state.state, ancestor_indices),
-            jnp.where(needed, fresh, particle_state.log_weights),
+            jnp.where(needed, new_log_weights, particle_state.log_weights),
         ), ancestor_indices
 
     return lax.cond(needed.any(), draw, lambda: (particle_state, unchanged(weights)))
@@ -234,7 +260,11 @@ def resample(
 def weigh(
     inputs: StepInputs, moved: Moved, particle_state: ParticleState, ancestor_indices: Array
 ) -> Step:
-    """Weigh by the row's density the particles that were moved on from `particle_state`."""
+    """Weighs the particles that were moved on from `particle_state`, by w p(y | x) f / q.
+
+    Here p(y | x) is the row's density, and f / q is the model's density of the move over the
+    proposal's.
+    """
     log_density, failure = inputs.process.log_density(moved.state, inputs.params, inputs.row)
     moved = moved._replace(status=jnp.where(moved.status == 0, failure, moved.status))
     log_weights = particle_state.log_weights + moved.log_ratio + log_density

@@ -1,6 +1,7 @@
-"""Choosing parents by weight, for many runs at once.
+"""Resampling schemes, which choose ancestors by weight for many runs at once.
 
-No scheme can pick a particle of weight zero, however the sums round: `_only_live` sees to that.
+No scheme can pick a dead particle, one of weight zero, however the sums round. `_replace_dead` sees
+to that.
 """
 
 import math
@@ -16,45 +17,51 @@ from jaxssm.runtime.random.streams import Stream
 
 # Up to this many particles, rounding picks a dead one only a few times in a million draws, so any
 # live one can stand in. With more it must be a neighbour, which takes longer to find.
-_FEW = 2**13
+_FEW_PARTICLES = 2**13
 
 
 def uniforms_for(scheme: str, stream: Stream) -> Array:
+    """Draws a scheme's uniforms, one per run if it is systematic and else one per particle."""
     lanes = stream.lanes(np.s_[:, :1]) if scheme == "systematic" else stream
     return lanes.uniforms("resample")[0]
 
 
 def to_weights(log_weights: Array) -> Array:
-    """`exp` for logs up to 0, without the slow path that results near underflow take."""
+    """Returns exp(log_weights) for logs up to 0, and 0 near underflow, where `exp` is slow."""
     least = math.log(jnp.finfo(log_weights.dtype).tiny) + 1
     return jnp.where(log_weights > least, jnp.exp(jnp.maximum(log_weights, least)), 0)
 
 
 def systematic(uniforms: Array, weights: Array) -> Array:
-    return _only_live(_fill(jnp.ceil(_ends(weights) - uniforms)), weights)
+    """Returns the ancestors at the points (i + u) / N, with one uniform u for each run."""
+    return _replace_dead(
+        _ancestors_from_offspring(jnp.ceil(_cumulative_offspring(weights) - uniforms)), weights
+    )
 
 
 def stratified(uniforms: Array, weights: Array) -> Array:
-    ends = _ends(weights)
+    """Returns the ancestors at the points (i + u_i) / N, with a uniform u_i for each stratum."""
+    ends = _cumulative_offspring(weights)
     stratum = jnp.clip(ends.astype(np.int32), 0, weights.shape[1] - 1)
     offsets = gather(uniforms, stratum)
-    return _only_live(_fill(stratum + (offsets < ends - stratum)), weights)
+    return _replace_dead(_ancestors_from_offspring(stratum + (offsets < ends - stratum)), weights)
 
 
 def multinomial(uniforms: Array, weights: Array) -> Array:
-    """Independent draws, in the order drawn. There are as many as there are uniforms."""
+    """Returns one independent ancestor for each uniform, in the order drawn."""
     sums = running_sum(weights)
     levels = uniforms * sums[:, -1:]
-    return _only_live(jax.vmap(jnp.searchsorted)(sums, levels).astype(np.int32), weights)
+    return _replace_dead(jax.vmap(jnp.searchsorted)(sums, levels).astype(np.int32), weights)
 
 
 def residual(uniforms: Array, weights: Array) -> Array:
-    expected = weights * (weights.shape[1] / _total(weights))
+    """Gives each particle floor(N w) offspring, and draws the rest by the remainders."""
+    expected = weights * (weights.shape[1] / _safe_total(weights))
     copies = jnp.floor(expected)
     ends, rest = running_sum(copies), expected - copies
     rest = jnp.where(rest.sum(1, keepdims=True) > 0, rest, weights)
     certain = unchanged(weights) < ends[:, -1:]
-    return jnp.where(certain, _fill(ends), multinomial(uniforms, rest))
+    return jnp.where(certain, _ancestors_from_offspring(ends), multinomial(uniforms, rest))
 
 
 SCHEMES: dict[str, Callable[[Array, Array], Array]] = {
@@ -66,7 +73,7 @@ SCHEMES: dict[str, Callable[[Array, Array], Array]] = {
 
 
 def gather(tree: Tree, ancestor_indices: Array) -> Tree:
-    """Index the particles of every run by that run's own parents."""
+    """Indexes the particles of every run by that run's own ancestor indices."""
 
     def pick(leaf: Array) -> Array:
         runs, particles = leaf.shape[:2]
@@ -78,24 +85,25 @@ def gather(tree: Tree, ancestor_indices: Array) -> Tree:
 
 
 def unchanged(like: Array) -> Array:
-    """The parents of particles that are not resampled."""
+    """Returns the ancestor indices 0, ..., N - 1 of particles that are not resampled."""
     return jnp.broadcast_to(jnp.arange(like.shape[1], dtype=np.int32), like.shape)
 
 
-def _total(weights: Array) -> Array:
+def _safe_total(weights: Array) -> Array:
+    """Returns each run's total weight, or 1 if that is zero, so that it can be divided by."""
     total = weights.sum(axis=1, keepdims=True)
     return jnp.where(total > 0, total, 1)
 
 
-def _ends(weights: Array) -> Array:
-    """Where each particle's share ends, on a scale from 0 to the number of particles."""
-    return running_sum(weights * (weights.shape[1] / _total(weights)))
+def _cumulative_offspring(weights: Array) -> Array:
+    """Returns the running sum of the expected numbers of offspring N w, which ends at N."""
+    return running_sum(weights * (weights.shape[1] / _safe_total(weights)))
 
 
-def _fill(ends: Array) -> Array:
-    """Parents, given the slot at which each particle's children end.
+def _ancestors_from_offspring(ends: Array) -> Array:
+    """Returns the ancestor indices, given the slot at which each particle's offspring end.
 
-    A slot's parent is the number of particles whose children have ended by then.
+    A slot's ancestor is the number of particles whose offspring have ended by then.
     """
     runs, particles = ends.shape
     slots = jnp.clip(ends.astype(np.int32), 0, particles)
@@ -105,11 +113,11 @@ def _fill(ends: Array) -> Array:
     return running_sum(counts.reshape(runs, particles + 1)[:, :-1]).astype(np.int32)
 
 
-def _only_live(ancestor_indices: Array, weights: Array) -> Array:
-    """Where rounding has picked a dead particle, a live one takes its place."""
+def _replace_dead(ancestor_indices: Array, weights: Array) -> Array:
+    """Puts a live particle in the place of any dead one that rounding has picked."""
     ancestor_indices, live = jnp.minimum(ancestor_indices, weights.shape[1] - 1), weights > 0
     places = as_float(unchanged(weights))
-    if weights.shape[1] > _FEW:
+    if weights.shape[1] > _FEW_PARTICLES:
         first = jnp.where(live, places, places[:, -1:]).min(axis=1, keepdims=True)
         return gather(lax.cummax(jnp.where(live, places, first), axis=1), ancestor_indices).astype(
             np.int32

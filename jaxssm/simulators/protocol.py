@@ -14,7 +14,7 @@ from jaxssm.runtime.arrays import Array, Tree
 from jaxssm.runtime.random.streams import Stream
 
 Scope: TypeAlias = Mapping[str, Array]
-# (counts and parameters, true hazards, time left) -> the hazards to simulate with instead.
+# A guide maps (counts and parameters, true hazards, time left) to the hazards to simulate with.
 Guide: TypeAlias = Callable[[Scope, list[Array], Array], list[Array]]
 
 
@@ -26,13 +26,14 @@ class Window(NamedTuple):
     finish: dict[str, Array]
 
     def at(self, elapsed: Array) -> dict[str, Array]:
+        """Returns `t` and the covariates at the time `elapsed` since the window began."""
         share = elapsed / jnp.where(self.duration > 0, self.duration, 1)
         values = {name: a + (self.finish[name] - a) * share for name, a in self.begin.items()}
         return values | {TIME: self.begin[TIME] + elapsed}
 
 
 class Failure(enum.IntEnum):
-    """Why a lane stopped. A lane's status is 0, or `trouble.code(index of the culprit)`.
+    """Why a lane stopped. A lane's status is 0, or `failure.code(index of the culprit)`.
 
     The first two cost the lane its weight. The others are faults in the user's model.
     """
@@ -46,14 +47,16 @@ class Failure(enum.IntEnum):
     INITIAL = 7
 
     def code(self, index: int = 0) -> np.int32:
+        """Returns the status, which holds this failure above 16 bits for the culprit's index."""
         return np.int32(self << 16 | index)
 
     @classmethod
     def decode(cls, status: int) -> tuple["Failure", int]:
+        """Splits a status into its failure and the index of the culprit."""
         return cls(int(status) >> 16), int(status) & 0xFFFF
 
     def first(self, flags: Sequence[Array], status: Array = 0) -> Array:
-        """The code of the first flag that is set, in lanes whose `status` is still 0."""
+        """Returns the code of the first flag that is set, in lanes whose `status` is still 0."""
         found = jnp.zeros((), np.int32)
         for index in reversed(range(len(flags))):
             found = jnp.where(flags[index], self.code(index), found)
@@ -61,6 +64,7 @@ class Failure(enum.IntEnum):
 
 
 def is_fault(status: Array) -> Array:
+    """Returns whether a status is a fault in the model, and not a lane that was given up."""
     return status >= Failure.COLUMN.code()
 
 
@@ -69,33 +73,33 @@ class Moved(NamedTuple):
 
     state: Tree
     status: Array = 0
-    # The work done per lane, in events or steps, by which filters are compared.
+    # This is the work done per lane, in events or steps, by which filters are compared.
     events: Array = 1
-    # log(density of the path under the model / under the proposal), where it was steered.
+    # For a guided path this is log(its density under the model / under the proposal).
     log_ratio: Array = 0.0
 
 
 class Simulator(abc.ABC):
     """Immutable settings that move a network's lanes through a window."""
 
-    # Whether counts are int32, or else floats.
+    # Counts are int32 if this is set, and floats otherwise.
     discrete: ClassVar[bool] = True
     deterministic: ClassVar[bool] = False
 
     def check(self, network: Network) -> None:  # noqa: B027
-        """Raise `ModelError` for a network that this simulator cannot run."""
+        """Raises `ModelError` for a network that this simulator cannot run."""
 
     def internal_state(self, network: Network) -> dict[str, Array]:
-        """Entries of the state that the simulator keeps for itself, as they stand at t0."""
+        """Returns the entries of the state that the simulator keeps for itself, as at t0."""
         return {}
 
     def cannot_guide(self, network: Network) -> str | None:
-        """Why `advance` does not take `guide`, if it does not."""
+        """Says why `advance` does not take `guide`, or returns None if it does."""
         return "conditioned hazards need simulator=Gillespie()"
 
     @abc.abstractmethod
     def budget_advice(self) -> str:
-        """What ran out in a lane that ends `EXHAUSTED`, and which setting to raise."""
+        """Says what ran out in a lane that ends `EXHAUSTED`, and which setting to raise."""
 
     @abc.abstractmethod
     def advance(
@@ -108,12 +112,13 @@ class Simulator(abc.ABC):
         live: Array,
         guide: Guide | None = None,
     ) -> Moved:
-        """Every array is flat, with one entry per lane. Lanes that are not `live` may be skipped.
+        """Moves every lane from the start of the window to its end.
 
-        `state` holds the species, the tallies, and whatever `triggers.settle` keeps there.
+        Every array is flat, with one entry per lane. Lanes that are not `live` may be skipped.
+        `state` holds the species, the tallies, and whatever `event_firing.settle` keeps there.
         """
 
 
 def unusable(hazard: Array) -> Array:
-    """Whether a hazard is negative, infinite or NaN."""
+    """Returns whether a hazard is negative, infinite or NaN."""
     return ~((hazard >= 0) & (hazard < jnp.inf))

@@ -19,14 +19,25 @@ from jaxssm.simulators.shared.fixed_step import FixedStep, for_reaction
 
 @dataclass(frozen=True)
 class TauLeap(FixedStep):
-    """Whole counts, moved in equal steps of at most `dt`: for large populations.
+    """Tau-leaping, which moves whole counts in fixed steps, for large populations.
 
     Reactions that consume a species share it out by the Euler-multinomial rule, so no count goes
-    negative. The others fire a Poisson number of times. A path that needs more than `max_steps`
-    steps between two consecutive times is given up, with a warning.
+    negative. The others fire a Poisson number of times.
 
     >>> TauLeap(0.1)
     TauLeap(dt=0.1, max_steps=100000)
+
+    Args:
+        dt: The longest step. The time between two consecutive times is cut into equal steps.
+        max_steps: A path that needs more steps than this between two consecutive times is given up,
+            with a warning.
+
+    References:
+        Gillespie (2001). Approximate accelerated stochastic simulation of chemically reacting
+            systems. The Journal of Chemical Physics 115.
+
+        Bretó, He, Ionides and King (2009). Time series analysis via mechanistic models. The Annals
+            of Applied Statistics 3.
     """
 
     def step(
@@ -39,9 +50,13 @@ class TauLeap(FixedStep):
             faults.append(unusable(law if reaction.mass_action else hazard))
             mean = hazard * size
             means.append(jnp.where(unusable(mean), 0, mean))
-            # Far from the largest float, so that sums of these stay finite.
-            too_many |= mean > (1e30 if _uses(network, len(means) - 1) else counts.LARGEST_MEAN)
-        fired = _unbounded(network, stream, means) | _bounded(network, stream, scope, means)
+            # The limit is far from the largest float, so that sums of these stay finite.
+            too_many |= mean > (
+                1e30 if _consumptions(network, len(means) - 1) else counts.LARGEST_MEAN
+            )
+        fired = _poisson_firings(network, stream, means) | _binomial_firings(
+            network, stream, scope, means
+        )
         state = {}
         for name, changes in network.changes.items():
             terms = [(change, fired[j]) for j, change in enumerate(changes) if change]
@@ -53,7 +68,7 @@ class TauLeap(FixedStep):
         return state, Failure.OVERFLOW.first([too_many], Failure.HAZARD.first(faults))
 
 
-class _Use(NamedTuple):
+class _Consumption(NamedTuple):
     """A firing takes `loss` of a species, and needs `spare` more that it gives back."""
 
     species: str
@@ -61,15 +76,16 @@ class _Use(NamedTuple):
     spare: int
 
 
-def _uses(network: Network, index: int) -> list[_Use]:
+def _consumptions(network: Network, index: int) -> list[_Consumption]:
+    """Returns how the reaction `index` consumes each species whose count it lowers."""
     reaction = network.reactions[index]
     losses = ((name, -reaction.change(name), needed) for name, needed in reaction.reactants)
-    return [_Use(name, loss, needed - loss) for name, loss, needed in losses if loss > 0]
+    return [_Consumption(name, loss, needed - loss) for name, loss, needed in losses if loss > 0]
 
 
-def _unbounded(network: Network, stream: Stream, means: list[Array]) -> dict[int, Array]:
-    """The firings of the reactions that consume nothing."""
-    indices = [j for j in range(len(means)) if not _uses(network, j)]
+def _poisson_firings(network: Network, stream: Stream, means: list[Array]) -> dict[int, Array]:
+    """Draws Poisson(hazard x step) firings for the reactions that consume nothing."""
+    indices = [j for j in range(len(means)) if not _consumptions(network, j)]
     if not indices:
         return {}
     stacked = jnp.minimum(jnp.stack([means[j] for j in indices]), counts.LARGEST_MEAN)
@@ -80,15 +96,15 @@ def _unbounded(network: Network, stream: Stream, means: list[Array]) -> dict[int
     return dict(zip(indices, fired, strict=True))
 
 
-def _bounded(
+def _binomial_firings(
     network: Network, stream: Stream, scope: Scope, means: list[Array]
 ) -> dict[int, Array]:
-    """The firings of the others, each a binomial share of what those before it have left."""
-    uses = {j: found for j in range(len(means)) if (found := _uses(network, j))}
+    """Draws each consuming reaction's firings, as a binomial share of what earlier ones left."""
+    uses = {j: found for j in range(len(means)) if (found := _consumptions(network, j))}
     if not uses:
         return {}
     consumed = list(dict.fromkeys(use.species for found in uses.values() for use in found))
-    chances = {name: _chances(name, scope[name], uses, means) for name in consumed}
+    chances = {name: _firing_probabilities(name, scope[name], uses, means) for name in consumed}
     # Reactions with fewer reactants repeat their last, so that all fit in one table.
     width = max(map(len, uses.values()))
     padded = {j: found + found[-1:] * (width - len(found)) for j, found in uses.items()}
@@ -96,49 +112,56 @@ def _bounded(
         [[(consumed.index(u.species), u.loss, u.spare) for u in row] for row in padded.values()],
         np.int32,
     )
-    singly = bool((table[..., 1] == 1).all())
+    unit_losses = bool((table[..., 1] == 1).all())
 
     def fire(left: Array, reaction: tuple[Array, Array, list[Array]]) -> tuple[Array, Array]:
-        index, row, offers = reaction
+        """Draws one reaction's firings from its scarcest reactant, and takes what they use."""
+        index, row, probabilities = reaction
         places, losses, spares = row.T
         have = [lax.dynamic_index_in_dim(left, place, keepdims=False) for place in places]
         for k in range(width):
             room = jnp.maximum(have[k] - spares[k], 0)
-            room = room if singly else lax.div(room, losses[k])
+            room = room if unit_losses else lax.div(room, losses[k])
             if k == 0:
-                trials, chance = room, offers[k]
+                trials, chance = room, probabilities[k]
             else:
-                chance = jnp.where(room < trials, offers[k], chance)
+                chance = jnp.where(room < trials, probabilities[k], chance)
                 trials = jnp.minimum(room, trials)
         fired = counts.binomial(for_reaction(stream, index), trials, chance)
         for k in range(width):
             left = lax.dynamic_update_index_in_dim(left, have[k] - losses[k] * fired, places[k], 0)
         return left, fired
 
-    offers = [
+    probabilities = [
         jnp.stack([chances[row[k].species][j] for j, row in padded.items()]) for k in range(width)
     ]
-    # A loop, so that the sampler is compiled once however many reactions there are.
+    # This is a loop, so that the sampler is compiled once however many reactions there are.
     amounts = jnp.stack([scope[name] for name in consumed])
-    _, fired = lax.scan(fire, amounts, (np.array(list(uses)), table, offers))
+    _, fired = lax.scan(fire, amounts, (np.array(list(uses)), table, probabilities))
     return dict(zip(uses, fired, strict=True))
 
 
-def _chances(
-    species: str, count: Array, uses: dict[int, list[_Use]], means: list[Array]
+def _firing_probabilities(
+    species: str, count: Array, uses: dict[int, list[_Consumption]], means: list[Array]
 ) -> dict[int, Array]:
-    """For each reaction that consumes the species, its chance per firing that there is room for."""
-    rivals = {j: use for j, found in uses.items() for use in found if use.species == species}
+    """Returns the binomial probability of each reaction that consumes the species.
+
+    With r_j the expected share of the species that reaction j takes in the step, and r their sum, a
+    molecule leaves by j with probability (1 - exp(-r)) r_j / r. The result is conditional on the
+    earlier reactions not taking it, and is per firing that there is room for.
+    """
+    competitors = {j: use for j, found in uses.items() for use in found if use.species == species}
     amount = as_float(jnp.maximum(count, 1))
-    exits = [means[j] * use.loss / amount for j, use in rivals.items()]
+    exits = [means[j] * use.loss / amount for j, use in competitors.items()]
     later = list(itertools.accumulate(reversed(exits)))[::-1]
     leave, stay = -jnp.expm1(-later[0]), jnp.exp(-later[0])
     scale = leave / jnp.where(later[0] > 0, later[0], 1)
     chances = {}
-    for place, (j, use) in enumerate(rivals.items()):
-        chance = leave if len(rivals) == 1 else exits[place] * scale
+    for place, (j, use) in enumerate(competitors.items()):
+        chance = leave if len(competitors) == 1 else exits[place] * scale
         if place:
-            # Given that no earlier reaction took the molecule. Summed, since 1 - x loses digits.
+            # The divisor is the probability that no earlier reaction took the molecule. It is
+            # written as a sum, since 1 - x loses digits.
             chance = jnp.where(chance > 0, chance / (stay + later[place] * scale), 0)
         if (use.loss, use.spare) != (1, 0):
             # Three molecules have room for one pairing, but the hazard counts on all three.

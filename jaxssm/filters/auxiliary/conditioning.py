@@ -1,8 +1,13 @@
 """Hazards conditioned on the next row of data (Golightly and Kypraios 2017).
 
-The observed columns at the end of the window are taken to be Gaussian, with the mean and the
-covariance that the current hazards would give if they held until then. Where they are
-bound to change, the variance is widened to match, and so the steering fades.
+The observed columns y at the end of the window are taken to be Gaussian, with the mean m and the
+covariance V that the current hazards h would give if they held for the time d that is left:
+
+    m = (the columns' values now) + A h d
+    V = A diag(h) A' d + (the variance of the observations)
+
+A[i, j] is how far reaction j moves column i. Where the hazards are bound to change, V is widened to
+match, and so the guiding fades. The conditioned hazards are written h*.
 """
 
 import itertools
@@ -23,24 +28,27 @@ from jaxssm.simulators.protocol import Scope
 
 # A hazard cut to zero would drop possible paths, and so bias the estimate.
 FLOOR = 0.2
-# Keeps the hazards finite as the window closes.
+# The time left is at least this share of the window, which keeps the hazards finite at its end.
 _LEAST_SHARE_LEFT = 1e-3
-# How many times the forecast's leading error is counted as noise.
-_CAUTION = 4.0
+# The forecast's leading error is multiplied by this, and then counted as noise.
+_FORECAST_ERROR_FACTOR = 4.0
 # With this variance a Gaussian's peak is 1, as is the probability of a count that is certain.
 _LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
 
 
 class _Forecast(NamedTuple):
-    """The Gaussian, factored as L D L' with unit L. Columns that tell nothing have 1 / D = 0."""
+    """The Gaussian N(m, V), with V factored as L D L' for a unit lower triangular L.
+
+    Columns that tell nothing have 1 / D = 0.
+    """
 
     lower: list[list[Array]]
     inverse_pivots: list[Array]
-    # L^-1 (data - mean)
+    # These are L^-1 (y - m).
     residuals: list[Array]
 
     def solve(self) -> list[Array]:
-        """covariance^-1 (data - mean)"""
+        """Returns V^-1 (y - m), by back substitution."""
         solution = [
             r * inverse for r, inverse in zip(self.residuals, self.inverse_pivots, strict=True)
         ]
@@ -50,6 +58,7 @@ class _Forecast(NamedTuple):
         return solution
 
     def log_density(self) -> Array:
+        """Returns log N(y; m, V)."""
         return total(
             (jnp.log(jnp.where(inverse > 0, inverse / (2 * math.pi), 1)) - r * r * inverse) / 2
             for r, inverse in zip(self.residuals, self.inverse_pivots, strict=True)
@@ -58,63 +67,84 @@ class _Forecast(NamedTuple):
 
 @dataclass(frozen=True)
 class Conditioning:
+    """The guides towards one row, and the forecast of that row on which they rest."""
+
     bridge: Bridge
     row: Row
 
-    def linear(self, scope: Scope, hazards: list[Array], left: Array) -> list[Array]:
-        scope, left = self._at_the_row(scope, left)
-        pull = self._forecast(
-            scope, hazards, left, self._forecast_error_variances(scope, hazards, left)
+    def linear(self, scope: Scope, hazards: list[Array], time_left: Array) -> list[Array]:
+        """Returns the conditioned hazards h* = h + diag(h) A' V^-1 (y - m)."""
+        scope, time_left = self._row_scope_and_time_left(scope, time_left)
+        precision_residual = self._forecast(
+            scope, hazards, time_left, self._forecast_error_variances(scope, hazards, time_left)
         ).solve()
         slopes = self._slopes(scope)
         factors = [
-            1 + total(column[j] * z for column, z in zip(slopes, pull, strict=True) if j in column)
+            1
+            + total(
+                column[j] * z
+                for column, z in zip(slopes, precision_residual, strict=True)
+                if j in column
+            )
             for j in range(len(hazards))
         ]
-        return self._scaled(scope, hazards, factors)
+        return self._scale_hazards(scope, hazards, factors)
 
-    def ratio(self, scope: Scope, hazards: list[Array], left: Array) -> list[Array]:
-        scope, left = self._at_the_row(scope, left)
+    def ratio(self, scope: Scope, hazards: list[Array], time_left: Array) -> list[Array]:
+        """Returns h*_j = h_j N(y; m, V after reaction j fires) / N(y; m, V now), with a cap."""
+        scope, time_left = self._row_scope_and_time_left(scope, time_left)
         network, slopes, gaps = self.bridge.network, self._slopes(scope), self._gaps(scope)
-        error_variances = self._forecast_error_variances(scope, hazards, left)
-        here = self._forecast(scope, hazards, left, error_variances, as_density=True).log_density()
+        error_variances = self._forecast_error_variances(scope, hazards, time_left)
+        log_now = self._forecast(
+            scope, hazards, time_left, error_variances, as_density=True
+        ).log_density()
         factors = []
         for j, hazard in enumerate(hazards):
             after = {**scope, **{n: scope[n] + c[j] for n, c in network.changes.items() if c[j]}}
-            there = self._forecast(
-                after, network.hazards(after), left, error_variances, as_density=True
+            log_after = self._forecast(
+                after, network.hazards(after), time_left, error_variances, as_density=True
             ).log_density()
             # A Gaussian's tails are too light: unchecked, it asks for far too many firings.
             needed = total(jnp.abs(g / c[j]) for c, g in zip(slopes, gaps, strict=True) if j in c)
-            factors.append(jnp.minimum(jnp.exp(there - here), 1 + (needed + 1) / (hazard * left)))
-        return self._scaled(scope, hazards, factors)
+            factors.append(
+                jnp.minimum(jnp.exp(log_after - log_now), 1 + (needed + 1) / (hazard * time_left))
+            )
+        return self._scale_hazards(scope, hazards, factors)
 
     def log_lookahead(self, scope: Scope) -> Array:
-        """The Gaussian's density of the row, from the start of its window."""
+        """Returns log N(y; m, V) for the forecast of the row from the start of its window."""
         hazards = self.bridge.network.hazards(scope)
-        scope, left = self._at_the_row(scope, self.row.window.duration)
-        error_variances = self._forecast_error_variances(scope, hazards, left)
-        return self._forecast(scope, hazards, left, error_variances, as_density=True).log_density()
+        scope, time_left = self._row_scope_and_time_left(scope, self.row.window.duration)
+        error_variances = self._forecast_error_variances(scope, hazards, time_left)
+        return self._forecast(
+            scope, hazards, time_left, error_variances, as_density=True
+        ).log_density()
 
-    def _at_the_row(self, scope: Scope, left: Array) -> tuple[Scope, Array]:
+    def _row_scope_and_time_left(self, scope: Scope, time_left: Array) -> tuple[Scope, Array]:
+        """Sets `t` and the covariates to the row's, and keeps the time left above zero."""
         window = self.row.window
-        return {**scope, **window.finish}, jnp.maximum(left, _LEAST_SHARE_LEFT * window.duration)
+        return {**scope, **window.finish}, jnp.maximum(
+            time_left, _LEAST_SHARE_LEFT * window.duration
+        )
 
     def _slopes(self, scope: Scope) -> list[dict[int, Array]]:
+        """Returns the rows of A, each as a dict of its nonzero entries by reaction."""
         return [
             {j: evaluate(slope, scope) for j, slope in enumerate(target.slopes) if slope != ZERO}
             for target in self.bridge.targets
         ]
 
     def _gaps(self, scope: Scope) -> list[Array]:
+        """Returns, for each column, the data minus the value that the current state gives."""
         return [target.gap(scope, self.row.cells[target.column]) for target in self.bridge.targets]
 
     def _forecast_error_variances(
-        self, scope: Scope, hazards: list[Array], left: Array
+        self, scope: Scope, hazards: list[Array], time_left: Array
     ) -> list[Array]:
-        """Per column, the squared error of a forecast that ignores how the hazards are drifting.
+        """Returns each column's squared error from ignoring how the hazards are drifting.
 
-        Without it a long window is steered the wrong way for hundreds of events.
+        The leading error is A (dh/dt) d^2 / 2. Without this variance a long window is guided the
+        wrong way for hundreds of events.
         """
         network = self.bridge.network
         counts = {name: as_float(scope[name]) for name in network.species}
@@ -128,7 +158,8 @@ class Conditioning:
             total(a * hazard_drifts[j] for j, a in column.items()) for column in self._slopes(scope)
         )
         error_variances = (
-            (_CAUTION / 2 * curvature * left * left) ** 2 for curvature in curvatures
+            (_FORECAST_ERROR_FACTOR / 2 * curvature * time_left * time_left) ** 2
+            for curvature in curvatures
         )
         return [jnp.where(variance < jnp.inf, variance, 0) for variance in error_variances]
 
@@ -136,17 +167,22 @@ class Conditioning:
         self,
         scope: Scope,
         hazards: list[Array],
-        left: Array,
+        time_left: Array,
         error_variances: list[Array],
         as_density: bool = False,
     ) -> _Forecast:
+        """Builds N(m, V), and factors V as L D L' one column at a time.
+
+        With `as_density`, an exact column's variance has a floor, so that its density is at most 1.
+        """
         slopes, gaps = self._slopes(scope), self._gaps(scope)
         found = _Forecast([], [], [])
         for i, target in enumerate(self.bridge.targets):
             cell = self.row.cells[target.column]
-            residual = gaps[i] - left * total(a * hazards[j] for j, a in slopes[i].items())
+            residual = gaps[i] - time_left * total(a * hazards[j] for j, a in slopes[i].items())
             covariances = [
-                left * total(a * other[j] * hazards[j] for j, a in slopes[i].items() if j in other)
+                time_left
+                * total(a * other[j] * hazards[j] for j, a in slopes[i].items() if j in other)
                 for other in slopes[: i + 1]
             ]
             # Counting noise is judged halfway between the forecast and the data.
@@ -168,22 +204,26 @@ class Conditioning:
             found.residuals.append(residual)
         return found
 
-    def _scaled(self, scope: Scope, hazards: list[Array], factors: list[Array]) -> list[Array]:
-        # Written so that a NaN factor becomes the floor.
+    def _scale_hazards(
+        self, scope: Scope, hazards: list[Array], factors: list[Array]
+    ) -> list[Array]:
+        """Returns h x max(factor, FLOOR), or 0 where a firing makes the row unreachable."""
+        # The comparison is written so that a NaN factor becomes the floor.
         scaled = [
             h * jnp.where(f > FLOOR, jnp.minimum(f, 1e20), FLOOR)
             for h, f in zip(hazards, factors, strict=True)
         ]
-        for steps, room, present in self._one_way_totals(scope):
+        for steps, room, present in self._monotone_totals(scope):
             for j, step in enumerate(steps):
                 if step:
                     scaled[j] = jnp.where(present & (room < step), 0, scaled[j])
         return scaled
 
-    def _one_way_totals(self, scope: Scope) -> Iterator[tuple[list[float], Array, Array]]:
-        """Exact counts, and sums and differences of two, that reactions can only raise.
+    def _monotone_totals(self, scope: Scope) -> Iterator[tuple[list[float], Array, Array]]:
+        """Yields the exact counts, and sums and differences of two, that can only rise.
 
-        A firing that takes one past the data provably makes the row unreachable.
+        Each comes as its rise per reaction, its distance below the data, and whether it is observed
+        in this row. A firing that takes one past the data provably makes the row unreachable.
         """
         exact = [
             (

@@ -1,4 +1,4 @@
-"""The auxiliary filter: particles are steered towards the next row, and weighed to make up."""
+"""The auxiliary filter guides particles towards the next row, and corrects by their weights."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -15,21 +15,34 @@ from jaxssm.observations.rows import Row
 from jaxssm.runtime.arrays import Array, Tree
 from jaxssm.runtime.errors import ModelError, number_between, one_of
 
-# No particle is written off by a forecast that is only approximate.
+# The forecast is only approximate, so no log preweight falls further than this below the best.
 _LOOKAHEAD_RANGE = 30.0
 
 
 @dataclass(frozen=True)
 class Auxiliary(Filter):
-    """A guided filter, for observations that are exact or precise.
+    """The auxiliary particle filter, which guides its particles, for exact or precise data.
 
-    For a reaction network `proposal` is "linear" or "ratio", two ways to condition the hazards on
-    the next row. A `preweight` from 0 to 1 also resamples by a forecast of that row, raised to
-    that power.
+    Args:
+        particles: The number of particles.
+        proposal: For a reaction network this is "linear" or "ratio", which are methods 1 and 2 of
+            Golightly and Kypraios for conditioning the hazards on the next row. For a
+            `StateSpaceModel` it is a function `proposal(key, state, params, t, dt, y)` for one
+            particle, where `y` maps columns to the next row's values, NaN if missing. It returns
+            the new state and log(the model's transition density / the proposal's density).
+        preweight: A power from 0 to 1. The filter also resamples by a Gaussian forecast's density
+            of the next row, raised to this power. It must be 0 with a proposal function.
+        resample: The resampling scheme, which is "systematic", "stratified", "multinomial" or
+            "residual".
+        threshold: The filter resamples when the effective sample size falls below `threshold` x
+            `particles`, so 0 never resamples and 1 always does.
 
-    For a `StateSpaceModel` it is a function `proposal(key, state, params, t, dt, y)` for one
-    particle, where `y` maps columns to the next row's values, NaN if missing. It returns the new
-    state and log(the model's transition density / the proposal's density).
+    References:
+        Pitt and Shephard (1999). Filtering via simulation: auxiliary particle filters. Journal of
+            the American Statistical Association 94.
+
+        Golightly and Kypraios (2017). Efficient SMC² schemes for stochastic kinetic models.
+            Statistics and Computing.
     """
 
     proposal: str | Callable[..., Any] = "linear"
@@ -66,6 +79,7 @@ class Auxiliary(Filter):
             raise ModelError(f"Auxiliary cannot guide this model: {reason}. Use Bootstrap{own}.")
 
     def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
+        """Resamples, moves the particles by the proposal q, and weighs them by p(y | x) f / q."""
         process, stream, params, row = inputs
         if callable(self.proposal):
             particle_state, ancestor_indices = resample(
@@ -77,7 +91,9 @@ class Auxiliary(Filter):
         assert isinstance(bridge, Bridge)
         conditioning = Conditioning(bridge, row)
         preweights = (
-            self._preweights(inputs, particle_state.state, conditioning) if self.preweight else None
+            self._log_preweights(inputs, particle_state.state, conditioning)
+            if self.preweight
+            else None
         )
         particle_state, ancestor_indices = resample(
             stream, particle_state, self.resample, self.threshold, preweights
@@ -88,7 +104,8 @@ class Auxiliary(Filter):
         )
         return weigh(inputs, moved, particle_state, ancestor_indices)
 
-    def _preweights(self, inputs: StepInputs, state: Tree, conditioning: Conditioning) -> Array:
+    def _log_preweights(self, inputs: StepInputs, state: Tree, conditioning: Conditioning) -> Array:
+        """Returns preweight x log N(y; m, V) at the window's start, less each run's largest."""
         opening = inputs.row.opening(state)
         scope = inputs.process.view(opening, inputs.params, inputs.row).scope
         logs = self.preweight * jnp.broadcast_to(

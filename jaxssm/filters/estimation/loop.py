@@ -19,7 +19,7 @@ from jaxssm.simulators.protocol import is_fault
 
 
 class RunTotals(NamedTuple):
-    """Per run, over the rows crossed in one call."""
+    """Each run's log-likelihood, failures and work, over the rows crossed in one call."""
 
     # The log-likelihood is `earlier + lost + last`: the sum over all rows but the last, what
     # rounding took from that sum, and the last row's term.
@@ -28,7 +28,7 @@ class RunTotals(NamedTuple):
     last: Array
     given_up: Array
     failure: Array
-    # The first row that no particle survived, or -1.
+    # This is the first row that no particle survived, or -1.
     dead_row: Array
     events: Array
 
@@ -53,40 +53,45 @@ class FilterRun(NamedTuple):
         return cls(*settings, rows, Stream.for_particles(keys, settings[1].particles), params)
 
     def nothing(self) -> RunTotals:
+        """Returns the totals of runs that have crossed no row."""
         zeros = jnp.zeros(self.stream.shape[0], float_type())
         counts = zeros.astype(np.int32)
         return RunTotals(zeros, zeros, zeros, counts, counts, counts - 1, zeros)
 
     def open(self) -> tuple[ParticleState, RunTotals]:
+        """Draws the particles at t0, and returns them with the first totals."""
         step = self.filter.start(
             StepInputs(self.process, self.stream, self.params, take(self.rows, 0))
         )
-        return _absorb(step, self.nothing(), 0)
+        return _normalise_and_accumulate(step, self.nothing(), 0)
 
     def cross(
         self, index: Array, particle_state: ParticleState, totals: RunTotals
     ) -> tuple[ParticleState, RunTotals, Step]:
+        """Takes the particles across the row `index`, and adds that row to the totals."""
         inputs = StepInputs(
             self.process, self.stream.at(index + 1), self.params, take(self.rows, index)
         )
         step = self.filter.step(inputs, particle_state)
-        return *_absorb(step, totals, index), step
+        return *_normalise_and_accumulate(step, totals, index), step
 
     def between(
         self, first: Array, stop: Array, particle_state: ParticleState, totals: RunTotals
     ) -> tuple[ParticleState, RunTotals]:
-        """Differentiable where `first` and `stop` are plain numbers."""
+        """Crosses the rows from `first` up to `stop`, differentiably if both are plain numbers."""
         return lax.fori_loop(
-            first, stop, lambda i, both: self.cross(i, *both)[:2], (particle_state, totals)
+            first, stop, lambda i, carry: self.cross(i, *carry)[:2], (particle_state, totals)
         )
 
     def recording(
         self, record: Callable[[ParticleState, RunTotals, Step], Tree]
     ) -> tuple[ParticleState, RunTotals, Tree]:
+        """Crosses every row from t0, and stacks what `record` returns after each."""
+
         def cross(
-            both: tuple[ParticleState, RunTotals], index: Array
+            carry: tuple[ParticleState, RunTotals], index: Array
         ) -> tuple[tuple[ParticleState, RunTotals], Tree]:
-            particle_state, totals, step = self.cross(index, *both)
+            particle_state, totals, step = self.cross(index, *carry)
             return (particle_state, totals), record(particle_state, totals, step)
 
         indices = jnp.arange(len(self.rows.window.duration), dtype=np.int32)
@@ -94,10 +99,13 @@ class FilterRun(NamedTuple):
         return particle_state, totals, history
 
 
-def _absorb(step: Step, totals: RunTotals, index: Array) -> tuple[ParticleState, RunTotals]:
-    top = lax.stop_gradient(step.log_weights.max(axis=1))
-    alive = (top > -jnp.inf) & ~is_fault(step.failure)
-    shifted = step.log_weights - jnp.where(alive, top, 0)[:, None]
+def _normalise_and_accumulate(
+    step: Step, totals: RunTotals, index: Array
+) -> tuple[ParticleState, RunTotals]:
+    """Normalises a step's weights, and adds the log of their sum to the log-likelihood."""
+    log_max = lax.stop_gradient(step.log_weights.max(axis=1))
+    alive = (log_max > -jnp.inf) & ~is_fault(step.failure)
+    shifted = step.log_weights - jnp.where(alive, log_max, 0)[:, None]
     # Normalising the shifted weights keeps their digits when the factor is very small.
     log_sum = jnp.log(jnp.where(alive, to_weights(shifted).sum(axis=1), 1))
     log_weights = jnp.where(alive[:, None], shifted - log_sum[:, None], -jnp.inf)
@@ -108,7 +116,7 @@ def _absorb(step: Step, totals: RunTotals, index: Array) -> tuple[ParticleState,
     return ParticleState(step.state, log_weights), RunTotals(
         earlier=earlier,
         lost=totals.lost + lax.stop_gradient(jnp.where(jnp.isfinite(earlier), dropped, 0)),
-        last=jnp.where(alive, top + log_sum, -jnp.inf),
+        last=jnp.where(alive, log_max + log_sum, -jnp.inf),
         given_up=totals.given_up + step.given_up,
         failure=jnp.maximum(totals.failure, step.failure),
         dead_row=jnp.where(~alive & (totals.dead_row < 0), index, totals.dead_row).astype(np.int32),
@@ -118,7 +126,7 @@ def _absorb(step: Step, totals: RunTotals, index: Array) -> tuple[ParticleState,
 
 @Kernel
 def estimate(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch: Tree) -> RunTotals:
-    """From t0 up to the row `stop`, or through every row if that is None."""
+    """Returns the totals from t0 up to the row `stop`, or through every row if that is None."""
     rows, stop = shared
     run = FilterRun.of(settings, rows, *batch)
     stop = len(rows.window.duration) if stop is None else stop
@@ -127,7 +135,10 @@ def estimate(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch:
 
 @Kernel
 def resume(settings: tuple[Process, Filter], shared: tuple[Row, Array, Array], batch: Tree) -> Tree:
-    """From the row `first`, with clouds as lists of arrays. At row 0 they are drawn afresh."""
+    """Crosses the rows from `first` up to `stop`, and returns the totals and the particles.
+
+    The particle states come and go as lists of arrays. At row 0 they are drawn afresh.
+    """
     (rows, first, stop), (keys, params, leaves) = shared, batch
     run = FilterRun.of(settings, rows, keys, params)
     structure = jax.tree.structure(jax.eval_shape(run.open)[0])
@@ -140,7 +151,7 @@ def resume(settings: tuple[Process, Filter], shared: tuple[Row, Array, Array], b
 
 @Kernel
 def describe(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch: Tree) -> Tree:
-    """The tally, and for every row the likelihood's term, the ESS, summaries and ABC widths."""
+    """Returns the totals, and each row's log-likelihood term, ESS, summaries and ABC widths."""
     rows, levels = shared
     run = FilterRun.of(settings, rows, *batch)
 
@@ -161,7 +172,7 @@ def describe(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch:
 
 @Kernel
 def smooth(settings: tuple[Process, Filter], rows: Row, batch: Tree) -> tuple[RunTotals, Tree]:
-    """The tally, and one smoothed path per run, of shape (runs, rows, 1, ...)."""
+    """Returns the totals, and one smoothed path per run, of shape (runs, rows, 1, ...)."""
     run = FilterRun.of(settings, rows, *batch)
     particle_state, totals, (states, ancestor_indices) = run.recording(
         lambda particle_state, _, step: (particle_state.state, step.ancestor_indices)
@@ -173,4 +184,5 @@ def smooth(settings: tuple[Process, Filter], rows: Row, batch: Tree) -> tuple[Ru
 
 
 def _runs_first(history: Tree) -> Tree:
+    """Swaps the leading axes (rows, runs) to (runs, rows)."""
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), history)

@@ -23,7 +23,10 @@ def smoothed_paths(
     runs: int,
     advance: Callable[[int], Any] | None = None,
 ) -> tuple[Tree, Estimate]:
-    """States of shape (runs, rows, 1, ...). A run that dies is tried again, a few times."""
+    """Draws one path from p(x | y) per run, as states of shape (runs, rows, 1, ...).
+
+    A run whose particles all die is tried again, a few times. `advance` reports progress.
+    """
     copies = 2 * estimator.length + 12
     what = f"The history of {estimator.filter.particles:,} particles"
     check_fits(copies * estimator.state_bytes, what, "Use fewer.", device_memory(estimator.devices))

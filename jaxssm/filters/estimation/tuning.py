@@ -31,29 +31,31 @@ _EVENTS_PER_ROW = 8
 
 
 class FilterNoise(NamedTuple):
-    """What repeated runs of one filter showed."""
+    """The noise and the cost that repeated runs of one filter showed."""
 
     filter: Filter
-    # Of the log estimate. Runs that die count as the variance that would reject as often.
+    # This is the variance of the log-likelihood estimate. Runs that die add the variance that
+    # would make a sampler reject as often, which is -2 log(the share that survives).
     variance: float
     dead_share: float
-    # Per run, in events.
+    # This is the work of one run, in events.
     cost: float
 
     @property
     def inefficiency(self) -> float:
+        """This is variance x cost, which is about the work that a variance of 1 would take."""
         return min(self.variance, 100.0) * self.cost
 
 
 def exact_filter(process: Process) -> Filter | None:
-    """The filter that gives the likelihood without noise, if there is one."""
+    """Returns the filter that gives the likelihood without noise, if there is one."""
     if process.linear_gaussian:
         return Kalman()
     return Bootstrap(1) if process.deterministic and not process.without_density() else None
 
 
 def candidates(process: Process, particles: int = 64) -> tuple[Filter, ...]:
-    """The filters that `filter=None` chooses among, the most promising first."""
+    """Returns the filters that `filter=None` chooses among, the most promising first."""
     if columns := process.without_density():
         fallback = ABC(max(particles, 128))
         warn(f"{quoted(columns)} has no density, so the filter is ABC. {fallback.approximation}")
@@ -76,7 +78,10 @@ def measure(
     stop: int | None = None,
     power: float = 1.0,
 ) -> FilterNoise:
-    """The median over the points in `params`. The last row's term is multiplied by `power`."""
+    """Measures a filter's noise and cost, by `repeats` runs at each of the points in `params`.
+
+    The variance is the median over the points. The last row's term is multiplied by `power`.
+    """
     repeated = take(params, np.repeat(np.arange(points), repeats))
     found, _ = estimator.run(seed, repeated, points * repeats, stop)
     logs = (found.earlier + power * found.last).reshape(points, repeats)
@@ -109,52 +114,52 @@ def choose(
     stop: int | None = None,
     power: float = 1.0,
 ) -> FilterNoise:
-    """The cheapest filter for a variance of about `target`, or as near as `most` particles get.
+    """Returns the cheapest filter for a variance near `target`, within `most` particles.
 
     Variance falls no faster than 1 / particles, so only the filter that leads needs to grow.
     """
     if not filters[0].can_grow(estimator.process):
         return measure(estimator.using(filters[0]), seed, params, points, 1, stop)
 
-    def tried(filter: Filter) -> FilterNoise:
+    def measure_filter(filter: Filter) -> FilterNoise:
         runs = 128 if filter.particles <= _CHEAP_PARTICLES else 48
         key = seed.child(type(filter).__name__, filter.particles)
         return measure(
             estimator.using(filter), key, params, points, max(6, runs // points), stop, power
         )
 
-    def has_room(noise: FilterNoise) -> bool:
+    def below_limit(noise: FilterNoise) -> bool:
         return noise.filter.particles < (
             min(most, HOPELESS_PARTICLES) if noise.dead_share == 1 else most
         )
 
-    found = [tried(filter) for filter in filters]
+    found = [measure_filter(filter) for filter in filters]
     while True:
-        viable = [noise for noise in found if noise.dead_share < 1 or has_room(noise)] or found
+        viable = [noise for noise in found if noise.dead_share < 1 or below_limit(noise)] or found
         best = min(viable, key=lambda noise: (noise.dead_share == 1, noise.inefficiency))
         excess, particles = best.variance / target, best.filter.particles
-        if excess <= 3 or not has_room(best):
+        if excess <= 3 or not below_limit(best):
             break
-        found[found.index(best)] = tried(
-            best.filter.resized(_rounded(particles * min(excess, 8), most))
+        found[found.index(best)] = measure_filter(
+            best.filter.resized(_round_up_size(particles * min(excess, 8), most))
         )
     # A size that was grown to get past one hard row may be many times what these points need.
     while excess < 1 / 8 and particles > _CHEAP_PARTICLES:
-        smaller = tried(best.filter.resized(_rounded(particles / 8, most)))
+        smaller = measure_filter(best.filter.resized(_round_up_size(particles / 8, most)))
         if smaller.variance > 3 * target:
             break
         best, excess, particles = smaller, smaller.variance / target, smaller.filter.particles
     # A size that is nearly right is kept, since it is already compiled.
     if 0.5 <= excess <= 1.25 or not math.isfinite(excess):
         return best
-    size = _rounded(particles * max(excess, 1 / 4), most)
+    size = _round_up_size(particles * max(excess, 1 / 4), most)
     scale = size / particles
     return FilterNoise(
         best.filter.resized(size), best.variance / scale, best.dead_share, best.cost * scale
     )
 
 
-def _rounded(particles: float, most: int) -> int:
-    """Up to one of 16, 24, 32, 48, 64, ..., which keeps the sizes to compile few."""
+def _round_up_size(particles: float, most: int) -> int:
+    """Rounds up to one of 16, 24, 32, 48, 64, ..., which keeps the sizes to compile few."""
     power = 2 ** math.floor(math.log2(max(particles, _FEWEST_PARTICLES)))
     return min(next(size for size in (power, power * 3 // 2, power * 2) if size >= particles), most)

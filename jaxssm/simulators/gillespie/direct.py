@@ -18,6 +18,8 @@ from jaxssm.simulators.protocol import Failure, Scope, Window, unusable
 
 
 class Lanes(NamedTuple):
+    """What the event loop carries from one pass to the next, lane by lane."""
+
     state: dict[str, Array]
     # The real part is the time elapsed. The imaginary part is the reaction just chosen or, once
     # the lane has ended, minus its number of passes. XLA compiles one kernel per array, so two
@@ -36,6 +38,7 @@ class LaneConstants(NamedTuple):
 
 
 def tick(clock: Array, counter: Array, elapsed: Array, chosen: Array, ended: Array) -> Array:
+    """Returns the clock after a pass. A lane that had already ended keeps its clock."""
     running = clock.imag >= 0
     mark = jnp.where(ended, as_float(-1 - counter), as_float(chosen))
     return lax.complex(
@@ -44,7 +47,7 @@ def tick(clock: Array, counter: Array, elapsed: Array, chosen: Array, ended: Arr
 
 
 def pick(sums: list[Array], level: Array) -> Array:
-    """How many of the running sums of the hazards lie at or below `level`."""
+    """Returns the reaction chosen, as the number of cumulative hazards at or below `level`."""
     return jnp.asarray(total((level >= partial).astype(np.int32) for partial in sums), np.int32)
 
 
@@ -55,45 +58,50 @@ class Method(abc.ABC):
     network: Network
     window: Window
     interval: Array
-    # The `widths` and `narrowing` for `run_lanes`, where its own do not suit.
+    # These are the `widths` and `narrowing` for `run_lanes`, where its defaults do not suit.
     taper: ClassVar[tuple[int, ...]] = ()
 
     def rates(self, params: Scope) -> dict[int, Array]:
-        """The reactions' rates, by index, where they need working out only once."""
+        """Returns the reactions' rates, by index, where they need working out only once."""
         return {}
 
     def begin(self, live: Array) -> Array:
-        """The clock before the first pass."""
+        """Returns the clock before the first pass, with no reaction chosen yet."""
         mark = as_float(jnp.where(live, len(self.network.reactions), -1))
         return lax.complex(jnp.zeros_like(mark), mark)
 
     def extra(self, zeros: Array) -> Tree:
+        """Returns the first value of whatever else this method carries from pass to pass."""
         return None
 
     def running(self, lanes: Lanes) -> Array:
         return lanes.clock.imag >= 0
 
     def passes(self, lanes: Lanes) -> Array:
-        """Of lanes that have ended."""
+        """Returns the number of passes that each lane took, for lanes that have ended."""
         return -lanes.clock.imag
 
     def log_ratio(self, lanes: Lanes) -> Array:
+        """Returns log(the path's density under the model / under the hazards simulated)."""
         return 0.0
 
     def chances(self, counter: Array, given: LaneConstants) -> tuple[Array, Array]:
-        """A pass's random numbers: a wait at unit rate, and a uniform that picks the reaction."""
+        """Draws a pass's Exp(1) wait, and the uniform that picks its reaction."""
         for_wait, for_choice = Stream(given.key0, given.key1, self.interval).uniforms(counter)
         return -positive_log(for_wait), for_choice
 
     @abc.abstractmethod
     def step(self, counter: Array, lanes: Lanes, given: LaneConstants, since: Array = 0) -> Lanes:
-        """`since` is the time that has been taken off the lanes' clocks."""
+        """Makes one pass. `since` is the time that has been taken off the lanes' clocks."""
 
     @abc.abstractmethod
-    def status(self, lanes: Lanes, given: LaneConstants) -> Array: ...
+    def status(self, lanes: Lanes, given: LaneConstants) -> Array:
+        """Returns the `Failure` code of each lane that failed, and 0 for the others."""
 
 
 class Jumps(Method):
+    """The direct method, which waits Exp(h_0) and picks reaction j with probability h_j / h_0."""
+
     def rates(self, params: Scope) -> dict[int, Array]:
         reactions = enumerate(self.network.reactions)
         return {j: evaluate(r.law, params) for j, r in reactions if r.mass_action}
@@ -132,19 +140,23 @@ class Jumps(Method):
         ]
 
     def draw(self, counter: Array, sums: list[Array], given: LaneConstants) -> tuple[Array, Array]:
-        """The wait and the reaction, given the running sums of the hazards."""
+        """Draws the wait and the reaction, given the running sums of the hazards."""
         unit_wait, for_choice = self.chances(counter, given)
         # The absolute value turns a total of -0.0 into an endless wait.
         return unit_wait / jnp.abs(sums[-1]), pick(sums[:-1], for_choice * sums[-1])
 
     def faulty(self, hazards: list[Array], their_total: Array, given: LaneConstants) -> Array:
-        """A bad rate is left to `status`, which saves a test in every pass."""
+        """Returns whether a hazard is negative, or their total is not finite.
+
+        A bad mass-action rate is left to `status`, which saves a test in every pass.
+        """
         faulty = unusable(their_total)
         for j, hazard in enumerate(hazards):
             faulty |= hazard < 0 if j not in given.rates else False
         return faulty
 
     def exposed(self, state: dict[str, Array], scope: Scope, spent: Array) -> dict[str, Array]:
+        """Adds hazard x `spent` to the exposures, the integrals that conjugate updates need."""
         return state | {
             key: state[key] + spent * total(reaction.hazard(scope) for reaction in reactions)
             for key, reactions in self.network.exposures

@@ -20,7 +20,10 @@ _PASSES_PER_CALL = 1024
 
 
 class Recording(NamedTuple):
-    """Per path: the times since the window opened, in float64, and the reactions' indices."""
+    """Each path's event times and reaction indices, with its final state and status.
+
+    The times are in float64, and count from the start of the window.
+    """
 
     times: list[np.ndarray]
     reactions: list[np.ndarray]
@@ -30,6 +33,7 @@ class Recording(NamedTuple):
 
 @Kernel
 def _record(network: Network, shared: tuple[Window, Array, Array], batch: Tree) -> Tree:
+    """Makes the next `_PASSES_PER_CALL` passes, and keeps the clock after each one."""
     (window, first, passes), (keys, params, state, clock, since) = shared, batch
     stream = Stream.for_particles(keys, 1).flat()
     method, lanes, given = prepare(network, stream, state, params, window, clock.imag >= 0)
@@ -57,6 +61,7 @@ def record_events(
     live: np.ndarray,
     max_events: int,
 ) -> Recording:
+    """Simulates each live path through the window, and returns all of its events."""
     paths, dtype = len(live), window.duration.dtype
     keys, layout = seed.keys(paths), Layout.plan(paths, 1, bytes_per_lane=32 * _PASSES_PER_CALL)
     clock = np.where(live, 0, -1j).astype(np.result_type(dtype, np.complex64))

@@ -22,10 +22,20 @@ _EPOCH = 2**17
 
 @dataclass(frozen=True)
 class Gillespie(Simulator):
-    """Exact stochastic simulation.
+    """Exact stochastic simulation, by Gillespie's direct method.
 
-    A path that needs more than `max_events` events between two consecutive times is given up:
-    it gets weight zero in a filter, and a warning says so.
+    Hazards that depend on time are simulated exactly too, by thinning.
+
+    Args:
+        max_events: A path that needs more events than this between two consecutive times is given
+            up. It gets weight zero in a filter, and a warning says so.
+
+    References:
+        Gillespie (1977). Exact stochastic simulation of coupled chemical reactions. The Journal of
+            Physical Chemistry 81.
+
+        Lewis and Shedler (1979). Simulation of nonhomogeneous Poisson processes by thinning. Naval
+            Research Logistics Quarterly 26.
     """
 
     max_events: int = 100_000
@@ -63,12 +73,14 @@ class Gillespie(Simulator):
         )
 
     def _run(self, method: Method, lanes: Lanes, given: LaneConstants) -> Lanes:
+        """Repeats passes until every lane has ended or has used up `max_events`."""
         # The last pass only finds that no further event fits.
         passes = self.max_events + 1
         if passes <= _EPOCH:
             return run_lanes(method.step, method.running, lanes, given, 0, passes, *method.taper)
 
         def epoch(loop: tuple[Array, Lanes, Array]) -> tuple[Array, Lanes, Array]:
+            """Makes a limited number of passes, and then restarts the clocks."""
             first, lanes, since = loop
             last = first + jnp.minimum(_EPOCH // 8, passes - first)
             lanes = run_lanes(
@@ -88,13 +100,14 @@ class Gillespie(Simulator):
 
 
 def restart_clock(method: Method, lanes: Lanes, since: Array) -> tuple[Lanes, Array]:
-    """Move the time elapsed from the clock to `since`. What that sum rounds away stays behind."""
+    """Moves the time elapsed from the clock to `since`. What that sum rounds away stays behind."""
     later = jnp.where(method.running(lanes), since + lanes.clock.real, since)
     clock = lax.complex(lanes.clock.real - (later - since), lanes.clock.imag)
     return lanes._replace(clock=clock), later
 
 
 def lane_status(method: Method, lanes: Lanes, given: LaneConstants) -> Array:
+    """Returns each lane's status, which also covers a spent budget and a count that overflowed."""
     status = Failure.EXHAUSTED.first([method.running(lanes)], method.status(lanes, given))
     for name in method.network.changes:
         status = jnp.where(lanes.state[name] < 0, Failure.OVERFLOW.code(), status)
@@ -110,7 +123,7 @@ def prepare(
     live: Array,
     guide: Guide | None = None,
 ) -> tuple[Method, Lanes, LaneConstants]:
-    """The method that suits the network, and the lanes as they enter its first pass."""
+    """Returns the method that suits the network, and the lanes as they enter its first pass."""
     where = network, window, stream.interval
     method = Guided(*where, guide) if guide else (Jumps if network.steady else Thinning)(*where)
     zeros = jnp.zeros(stream.shape, float_type())

@@ -18,64 +18,71 @@ from jaxssm.simulators.protocol import Failure, Scope, unusable
 from jaxssm.simulators.shared.event_firing import next_stop, settle
 
 
-class _Extra(NamedTuple):
-    # How far ahead the bound looks. A rejection halves it and reaching the horizon doubles it.
-    reach: Array
+class _ThinningState(NamedTuple):
+    # The bound holds this far ahead. A rejection halves it, and reaching the horizon doubles it.
+    lookahead: Array
     status: Array
 
 
 class Thinning(Method):
-    def extra(self, zeros: Array) -> _Extra:
-        return _Extra(zeros + self.window.duration, zeros.astype(np.int32))
+    def extra(self, zeros: Array) -> _ThinningState:
+        return _ThinningState(zeros + self.window.duration, zeros.astype(np.int32))
 
     def status(self, lanes: Lanes, given: LaneConstants) -> Array:
         return lanes.extra.status
 
     def step(self, counter: Array, lanes: Lanes, given: LaneConstants, since: Array = 0) -> Lanes:
-        network, window, clock, reach = self.network, self.window, lanes.clock, lanes.extra.reach
+        """Moves to the next candidate and accepts or rejects it, or else moves to the horizon."""
+        network, window, clock, lookahead = (
+            self.network,
+            self.window,
+            lanes.clock,
+            lanes.extra.lookahead,
+        )
         scope, now = {**given.params, **lanes.state}, since + clock.real
         shortest = 4 * jnp.finfo(float_type()).eps * window.duration
         stop = next_stop(network, scope, window, now)
         varies = bool({TIME, *network.covariates} & set(network.names_in_hazards))
-        horizon = jnp.minimum(stop, now + jnp.maximum(reach, shortest)) if varies else stop
-        ceilings = self._ceilings(scope, now, horizon)
-        ceiling = total(ceilings)
+        horizon = jnp.minimum(stop, now + jnp.maximum(lookahead, shortest)) if varies else stop
+        upper_bounds = self._hazard_bounds(scope, now, horizon)
+        total_bound = total(upper_bounds)
 
         unit_wait, for_choice = self.chances(counter, given)
-        elapsed = clock.real + unit_wait / jnp.abs(ceiling)
+        elapsed = clock.real + unit_wait / jnp.abs(total_bound)
         candidate = elapsed < horizon - since
         elapsed = jnp.where(candidate, elapsed, horizon - since)
         now = jnp.where(candidate, jnp.minimum(since + elapsed, horizon), horizon)
         hazards = network.hazards({**scope, **window.at(now)})
         flags = [
-            (candidate & unusable(hazard)) | ((reach <= shortest) & jnp.isinf(top))
-            for hazard, top in zip(hazards, ceilings, strict=True)
+            (candidate & unusable(hazard)) | ((lookahead <= shortest) & jnp.isinf(top))
+            for hazard, top in zip(hazards, upper_bounds, strict=True)
         ]
-        none = len(hazards)
-        chosen = pick(list(itertools.accumulate(hazards)), for_choice * ceiling)
+        no_reaction = len(hazards)
+        chosen = pick(list(itertools.accumulate(hazards)), for_choice * total_bound)
         status = Failure.HAZARD.first(flags)
-        chosen = jnp.where(candidate & (status == 0), chosen, none)
-        reach = reach * jnp.where(candidate, jnp.where(chosen == none, 0.5, 1), 2)
+        chosen = jnp.where(candidate & (status == 0), chosen, no_reaction)
+        lookahead = lookahead * jnp.where(candidate, jnp.where(chosen == no_reaction, 0.5, 1), 2)
 
         state, failure = settle(
             network, network.fire(lanes.state, chosen), given.params, window, now, discrete=True
         )
         status = jnp.where(status == 0, failure, status)
         ended = (status != 0) | (~candidate & (horizon >= window.duration))
-        extra = _Extra(jnp.clip(reach, shortest, window.duration), status)
+        extra = _ThinningState(jnp.clip(lookahead, shortest, window.duration), status)
         state, extra = choose(self.running(lanes), (state, extra), (lanes.state, lanes.extra))
         return Lanes(state, tick(clock, counter, elapsed, chosen, ended), extra)
 
-    def _ceilings(self, scope: Scope, now: Array, horizon: Array) -> list[Array]:
+    def _hazard_bounds(self, scope: Scope, now: Array, horizon: Array) -> list[Array]:
+        """Returns an upper bound on each hazard between `now` and `horizon`."""
         first, last = self.window.at(now), self.window.at(horizon)
         ranges = {n: (jnp.minimum(a, last[n]), jnp.maximum(a, last[n])) for n, a in first.items()}
-        ceilings = []
+        upper_bounds = []
         for reaction in self.network.reactions:
             low, high = bounds(reaction.law, scope, ranges)
             # Bounding the size sends candidates to negative hazards too, where they are reported.
             size = jnp.maximum(jnp.abs(low), jnp.abs(high))
             ways = reaction.with_reactants(jnp.ones_like(now), scope)
-            ceilings.append(
+            upper_bounds.append(
                 jnp.where(ways > 0, jnp.nan_to_num(size, nan=jnp.inf, posinf=jnp.inf) * ways, 0)
             )
-        return ceilings
+        return upper_bounds

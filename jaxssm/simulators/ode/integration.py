@@ -22,13 +22,13 @@ from jaxssm.simulators.shared import continuous
 
 # In each of these parts of a step, a hazard must stay this close to the step's chord.
 _PARTS = 8
-_BULGE = 0.02
+_CHORD_TOLERANCE = 0.02
 # Growth past this counts as overflow, which leaves the solver's sums some room.
 _LARGEST = {np.dtype(np.float32): 1e34, np.dtype(np.float64): 1e300}
 
 
 class _Stretch(NamedTuple):
-    """One lane's traced values."""
+    """One lane's traced values, for the time from one break to the next."""
 
     scope: Scope
     window: Window
@@ -36,7 +36,10 @@ class _Stretch(NamedTuple):
     length: Array
 
     def at(self, share: Array) -> dict[str, Array]:
-        """Just inside the ends, where a hazard may have switched already."""
+        """Returns `t` and the covariates at a `share` of the way through the stretch.
+
+        The time is kept just inside the ends, since at an end a hazard may have switched already.
+        """
         margin, elapsed = jnp.minimum(2 * self.resolution, self.length / 2), share * self.length
         inside = lax.stop_gradient(jnp.clip(elapsed, margin, self.length - margin))
         # The last term is zero, but carries the derivatives.
@@ -44,7 +47,7 @@ class _Stretch(NamedTuple):
 
     @property
     def resolution(self) -> Array:
-        """Of the time `t`."""
+        """This is the rounding error of the time `t`."""
         ends = self.window.begin[TIME], self.window.finish[TIME]
         return _eps() * jnp.maximum(*map(jnp.abs, ends))
 
@@ -60,18 +63,21 @@ class RateEquations:
     stiff: bool
 
     def amounts(self, y: Array) -> Array:
-        """Without overshoots below zero. Fluxes may truly go there, by more than the tolerance."""
+        """Sets overshoots below zero to zero, unless fluxes take them past the tolerance."""
         overshot = (y < 0) & (y > -10 * self.atol) if self.network.has_fluxes else y < 0
         return jnp.where(overshot, 0, y)
 
     def scope(self, share: Array, y: Array, stretch: _Stretch) -> dict[str, Array]:
+        """Returns the values of all names at the solver's time `share` and state `y`."""
         amounts = dict(zip(self.network.changes, self.amounts(y), strict=True))
         return {**stretch.scope, **amounts, **stretch.at(share)}
 
     def slope(self, share: Array, y: Array, stretch: _Stretch) -> Array:
+        """Returns dy/d(share), which is S h(y) times the length of the stretch."""
+
         def plain(y: Array) -> Array:
             hazards = continuous.hazards(self.network, self.scope(share, y, stretch))
-            return stretch.length * self._sums(hazards, signed=True)
+            return stretch.length * self._change_per_amount(hazards, signed=True)
 
         # A trial step that overflows is rejected, but would still turn the gradient into NaN.
         rough = lax.stop_gradient(plain(y))
@@ -81,25 +87,31 @@ class RateEquations:
     def judge(
         self, first: Array, last: Array, y0: Array, y1: Array, error: Array, stretch: _Stretch
     ) -> tuple[Array, Array]:
-        """A step's error as a share of what is allowed, and the status if it is taken."""
-        # The larger amounts, since a pulse may act on a species that has only just appeared.
+        """Returns a step's error as a share of what is allowed, and its status if it is taken."""
+        # The larger amounts are used, since a pulse may act on a species that has just appeared.
         larger = jnp.maximum(y0, y1)
         if self.network.has_fluxes:
             larger = jnp.where(jnp.abs(y1) > jnp.abs(y0), y1, y0)
         scope = self.scope(last, larger, stretch)
         span = (last - first) * stretch.length
         rounding = self._rounding(scope, stretch)
-        noise = self._sums(self._hazards(rounding, scope), signed=False) * span
+        noise = self._change_per_amount(self._hazards(rounding, scope), signed=False) * span
         if self.network.has_fluxes:
             # Where terms cancel, an amount near zero cannot be held to a relative tolerance.
             before = self.scope(first, y0, stretch)
             sizes = [evaluate(continuous.gross(r.law), before) for r in self.network.reactions]
-            noise += _eps() * jnp.nan_to_num(self._sums(sizes, signed=False), posinf=0) * span
+            noise += (
+                _eps()
+                * jnp.nan_to_num(self._change_per_amount(sizes, signed=False), posinf=0)
+                * span
+            )
         rtol = max(self.rtol, 2 * _eps())
         allowed = self.atol + rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1)) + noise
         excess = jnp.nan_to_num(jnp.abs(error) / allowed, nan=jnp.inf).max()
-        bulges = self._hazards(self._bulges(first, last, scope, stretch, rounding), scope)
-        unseen = (self._sums(bulges, signed=False) * span > allowed).any()
+        deviations = self._hazards(
+            self._chord_deviations(first, last, scope, stretch, rounding), scope
+        )
+        unseen = (self._change_per_amount(deviations, signed=False) * span > allowed).any()
         # An excess of 16 about halves the step.
         excess = jnp.maximum(excess, jnp.where(unseen, 16, 0))
 
@@ -112,51 +124,57 @@ class RateEquations:
         )
         return excess, Failure.OVERFLOW.first([~sound], status)
 
-    def _timed(self) -> list[bool]:
+    def _depends_on_time(self) -> list[bool]:
         clocks = {TIME, *self.network.covariates}
         return [bool(clocks & set(names(r.law))) for r in self.network.reactions]
 
     def _rounding(self, scope: Scope, stretch: _Stretch) -> list[Array]:
-        """How much of each law is noise. Near a zero of `1 + cos(t)`, that is all of it."""
+        """Returns each law's rounding error. Near a zero of `1 + cos(t)`, that is all of it."""
         across = {**scope, **stretch.at(np.array([0, 0.382, 0.707, 1], float_type()))}
         share = 4 * _eps() + jnp.minimum(stretch.resolution / stretch.length, 1e-3)
         return [
             share * jnp.nan_to_num(jnp.abs(evaluate(r.law, across)), posinf=0).max()
             if timed
             else as_float(0)
-            for r, timed in zip(self.network.reactions, self._timed(), strict=True)
+            for r, timed in zip(self.network.reactions, self._depends_on_time(), strict=True)
         ]
 
-    def _bulges(
+    def _chord_deviations(
         self, first: Array, last: Array, scope: Scope, stretch: _Stretch, rounding: list[Array]
     ) -> list[Array]:
-        """How far each law may stray from its chord, by interval arithmetic.
+        """Bounds how far each law may stray from its chord, by interval arithmetic.
 
         The solver's estimate of its error is blind to a pulse between the times that it samples.
         """
         shares = np.linspace(0, 1, _PARTS + 1, dtype=float_type())
         edges = stretch.at(first + (last - first) * shares)
-        ranges = {name: _spans(values) for name, values in edges.items()}
+        ranges = {name: _interval_ranges(values) for name, values in edges.items()}
         found = [as_float(0)] * len(rounding)
-        for j in np.flatnonzero(self._timed()):
+        for j in np.flatnonzero(self._depends_on_time()):
             law = self.network.reactions[j].law
             values = evaluate(law, {**scope, **edges})
-            below, above = _spans(values[0] + (values[-1] - values[0]) * shares)
+            below, above = _interval_ranges(values[0] + (values[-1] - values[0]) * shares)
             low, high = bounds(law, scope, ranges)
-            slack = _BULGE * jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1])) + rounding[j]
+            slack = (
+                _CHORD_TOLERANCE * jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1]))
+                + rounding[j]
+            )
             found[j] = jnp.maximum(high - above, below - low).max() - slack
         return found
 
     def _hazards(self, laws: list[Array], scope: Scope) -> list[Array]:
-        """With these values for the laws that depend on time, and zero for the others."""
+        """Returns the hazards with `laws` for those that depend on time, and 0 for the others."""
         if self.network.has_fluxes:
             return [jnp.where(law > 0, law, 0) for law in laws]
         return [
             continuous.hazard(r, law, scope) if timed else as_float(0)
-            for r, law, timed in zip(self.network.reactions, laws, self._timed(), strict=True)
+            for r, law, timed in zip(
+                self.network.reactions, laws, self._depends_on_time(), strict=True
+            )
         ]
 
-    def _sums(self, hazards: list[Array], signed: bool) -> Array:
+    def _change_per_amount(self, hazards: list[Array], signed: bool) -> Array:
+        """Returns S h for the stoichiometry S, or |S| h if not `signed`."""
         return jnp.stack(
             [
                 as_float(
@@ -195,8 +213,8 @@ class _Controller(diffrax.AbstractStepSizeController):
         # No step is short enough for a hazard that jumps, so the shortest is taken on trust.
         shortest = 4 * _eps() * first + 1e-30
         # Diffrax does not let a step end this close to the finish.
-        cornered = 1 - first < 256 * _eps()
-        keep = (excess <= 1) | (last - first < 2 * shortest) | cornered | (status != 0)
+        near_end = 1 - first < 256 * _eps()
+        keep = (excess <= 1) | (last - first < 2 * shortest) | near_end | (status != 0)
         status = jnp.where(keep & (status == 0), failure, status)
         size = (last - first) * jnp.clip(0.9 * excess ** (-1 / order), 0.1, 8)
         size = jnp.where(status == 0, jnp.maximum(size, shortest), 1)
@@ -207,7 +225,7 @@ class _Controller(diffrax.AbstractStepSizeController):
 def integrate(
     equations: RateEquations, scope: Scope, window: Window, begin: Array, end: Array
 ) -> tuple[dict[str, Array], Array, Array]:
-    """Lane by lane: the species and tallies at `end`, a status, and the number of steps."""
+    """Returns each lane's species and tallies at `end`, its status and its number of steps."""
 
     def solve(scope: Scope, begin: Array, end: Array) -> tuple[Array, Array, Array]:
         y0 = jnp.stack([scope[name] for name in equations.network.changes])
@@ -226,11 +244,11 @@ def integrate(
         )
         y1 = solution.ys[0]
         # Well below zero, a step that was taken on trust has gone wrong.
-        astray = (
+        went_negative = (
             y1.min() < -max(1e-3, equations.rtol) * jnp.maximum(y0, y1).max() - 10 * equations.atol
         )
-        astray &= not equations.network.has_fluxes
-        failed = (solution.result != diffrax.RESULTS.successful) | astray
+        went_negative &= not equations.network.has_fluxes
+        failed = (solution.result != diffrax.RESULTS.successful) | went_negative
         status = Failure.EXHAUSTED.first([failed], solution.controller_state)
         return equations.amounts(y1), status, as_float(solution.stats["num_steps"])
 
@@ -238,7 +256,8 @@ def integrate(
     return dict(zip(equations.network.changes, amounts.T, strict=True)), status, steps
 
 
-def _spans(edges: Array) -> tuple[Array, Array]:
+def _interval_ranges(edges: Array) -> tuple[Array, Array]:
+    """Returns the lower and the higher value of each pair of neighbours in `edges`."""
     return jnp.minimum(edges[:-1], edges[1:]), jnp.maximum(edges[:-1], edges[1:])
 
 

@@ -15,7 +15,7 @@ from jaxssm.runtime.arrays import Array, total
 
 _GAMMA = 0.25
 _FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
-# For each stage: its time, the weight of df/dt, and the weights of the earlier stages in its
+# Each stage has a time, a weight of df/dt, and weights of the earlier stages in its
 # state and in its right-hand side.
 _TIMES = (0, 0.386, 0.21, 0.63, 1, 1)
 _DRIFTS = (0.25, -0.1043, 0.1035, -0.0362, 0, 0)
@@ -60,6 +60,7 @@ class Rodas(diffrax.AbstractAdaptiveSolver):
         solver_state: None,
         made_jump: Array,
     ) -> Any:
+        """Takes one step of six stages, of which the last is also the estimate of its error."""
         size = t1 - t0
         drift, jacobian = jax.jacfwd(terms.vf, (0, 1))(t0, y0, args)
         factors = lu_factor(jnp.eye(len(y0), dtype=y0.dtype) - _GAMMA * size * jacobian)

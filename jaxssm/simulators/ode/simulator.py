@@ -16,7 +16,7 @@ from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, 
 from jaxssm.simulators.shared.event_firing import settle
 from jaxssm.simulators.shared.switches import next_break, switches
 
-# Between two times, for events that set their own next time.
+# An event that sets its own next time may repeat this often between two times.
 _MOST_REPEATS = 64
 _DEFAULT_ATOL = 1e-20
 # Fluxes may be in moles, of which one molecule is 1.7e-24.
@@ -25,12 +25,28 @@ _DEFAULT_FLUX_ATOL = 1e-32
 
 @dataclass(frozen=True, kw_only=True)
 class ODE(Simulator):
-    """Deterministic, continuous amounts, whose likelihood is exact and can be differentiated.
+    """The rate equations dx/dt = S h(x), whose likelihood is exact and can be differentiated.
 
-    Each step's error in each amount is kept under `atol + rtol * amount`. The default `atol` is
-    tiny, so that a tiny incidence keeps its digits. A path that needs more than `max_steps` steps
-    between two consecutive times is given up, with a warning. `stiff=True` takes implicit steps,
-    for rates that differ by many orders of magnitude.
+    Here S is the stoichiometry and h holds the hazards. Amounts are deterministic and continuous.
+    Each step's error in each amount is kept under `atol + rtol * amount`.
+
+    Args:
+        rtol: The relative tolerance.
+        atol: The absolute tolerance. Its default is tiny, so that a tiny incidence keeps its
+            digits.
+        max_steps: A path that needs more steps than this between two consecutive times is given up,
+            with a warning.
+        stiff: Whether to take implicit steps (RODAS) in place of explicit ones (Tsitouras 5(4)),
+            for rates that differ by many orders of magnitude.
+
+    References:
+        Tsitouras (2011). Runge-Kutta pairs of order 5(4) satisfying only the first column
+            simplifying assumption. Computers & Mathematics with Applications 62.
+
+        Hairer and Wanner (1996). Solving Ordinary Differential Equations II: Stiff and
+            Differential-Algebraic Problems, second edition. Springer.
+
+        Kidger (2021). On Neural Differential Equations. PhD thesis, University of Oxford.
     """
 
     rtol: float = 1e-6
@@ -88,6 +104,7 @@ class ODE(Simulator):
             return live & (moved.status == 0) & (now < window.duration)
 
         def to_next_break(now: Array, before: Moved) -> tuple[Array, Moved]:
+            """Integrates up to the next switch or event, and fires the events that are due."""
             active, scope = going(now, before), {**params, **before.state}
             stop = jnp.where(active, next_break(network, scope, window, now), now)
             amounts, status, steps = integrate(equations, scope, window, now, stop)
@@ -110,6 +127,7 @@ class ODE(Simulator):
 
 
 def _most_breaks(network: Network) -> int:
+    """Returns the most switches and events at which one window may have to stop."""
     times = [*switches(network), *(t for event in network.events for t in event.trigger.times)]
     changed = {name for event in network.events for name, _ in event.assignments}
     return sum(_MOST_REPEATS if changed & set(names(time)) else 1 for time in times)

@@ -15,12 +15,16 @@ _VAST = 1e12
 
 
 def hazard(reaction: Reaction, law: Array, scope: Scope) -> Array:
-    """Zero if the law is negative or NaN, or a reactant is used up. No amount may be negative."""
+    """Returns a reaction's hazard, given the value of its law. No amount may be negative.
+
+    The hazard is zero if the law is negative or NaN, or if a reactant is used up.
+    """
     value = reaction.with_reactants(jnp.where(law >= 0, law, 0), scope, discrete=False)
-    return value if reaction.mass_action else jnp.where(_supplied(reaction, scope), value, 0)
+    return value if reaction.mass_action else jnp.where(_has_reactants(reaction, scope), value, 0)
 
 
 def hazards(network: Network, scope: Scope) -> list[Array]:
+    """Returns every reaction's hazard, or its signed flux if the network has fluxes."""
     if network.has_fluxes:
         # An undefined flux counts as zero, so that the step ends and `faults` can name it.
         fluxes = [evaluate(r.law, scope) for r in network.reactions]
@@ -34,7 +38,7 @@ def faults(
     overshoot: Callable[[Array], Array],
     rounding: Sequence[Array] | None = None,
 ) -> Array:
-    """A status that names the first reaction whose law is wrong.
+    """Returns a status that names the first reaction whose law is wrong.
 
     A negative law is excused if it would be positive within `overshoot(amount)` of the amounts,
     unless it has a negative rate as a factor. So is one within its `rounding` of zero.
@@ -52,17 +56,17 @@ def faults(
                 name: (jnp.maximum(x - overshoot(x), 0), x + overshoot(x))
                 for name, x in amounts.items()
             }
-            rate = evaluate(_rate(reaction.law, network.species), scope)
+            rate = evaluate(_sign_of_rate(reaction.law, network.species), scope)
             negative &= (rate < 0) | ~(bounds(reaction.law, scope, near)[1] > 0)
             for x in amounts.values():
                 infinite &= x < _VAST
         wrong = negative | infinite | jnp.isnan(law)
-        flags.append(wrong if reaction.mass_action else wrong & _supplied(reaction, scope))
+        flags.append(wrong if reaction.mass_action else wrong & _has_reactants(reaction, scope))
     return Failure.HAZARD.first(flags)
 
 
 def gross(flux: Expression) -> Expression:
-    """The size of a flux if none of its terms cancelled, which sets its rounding error."""
+    """Returns the size of a flux if none of its terms cancelled, which sets its rounding error."""
     match flux:
         case Call("+" | "*" as function, args):
             return call(function, *map(gross, args))
@@ -75,17 +79,20 @@ def gross(flux: Expression) -> Expression:
     return call("abs", flux)
 
 
-def _supplied(reaction: Reaction, scope: Scope) -> Array:
+def _has_reactants(reaction: Reaction, scope: Scope) -> Array:
     supplied = True
     for name, _ in reaction.reactants:
         supplied &= scope[name] > 0
     return supplied
 
 
-def _rate(law: Expression, species: tuple[str, ...]) -> Expression:
-    """The product of the factors that name no species. A minus sign as written is no rate."""
+def _sign_of_rate(law: Expression, species: tuple[str, ...]) -> Expression:
+    """Returns the sign of the product of the factors that name no species.
+
+    A minus sign or a number that is written in the law does not count as a rate.
+    """
     if isinstance(law, Call) and law.function in ("*", "/", "neg"):
-        return call("*", ONE, *(_rate(factor, species) for factor in law.args))
+        return call("*", ONE, *(_sign_of_rate(factor, species) for factor in law.args))
     if isinstance(law, Number) or set(names(law)) & set(species):
         return ONE
     return call("sign", law)

@@ -19,7 +19,7 @@ from jaxssm.simulators.shared.switches import next_break
 
 # Up to here float32 counts steps exactly.
 _MOST_STEPS = 10**7
-# The share of a step by which rounding may lengthen a stretch without adding a step to it.
+# Rounding may lengthen a stretch by this share of a step without adding a step to it.
 _SLACK = 1e-3
 
 
@@ -39,7 +39,7 @@ class _Loop(NamedTuple):
 
 @dataclass(frozen=True)
 class FixedStep(Simulator):
-    """Equal steps of at most `dt` from each time, event or switch of a hazard to the next."""
+    """Takes equal steps of at most `dt` from each time, event or hazard's switch to the next."""
 
     dt: float
     _: KW_ONLY
@@ -57,7 +57,7 @@ class FixedStep(Simulator):
         )
 
     def step_count(self, length: Array, library: ModuleType = jnp) -> Array:
-        """The number of equal steps into which a stretch of time is cut."""
+        """Returns the number of equal steps into which a stretch of time is cut."""
         ratio = length / self.dt * (1 - 4 * jnp.finfo(float_type()).eps)
         return library.clip(library.ceil(ratio - _SLACK), 1, self.max_steps + 1)
 
@@ -65,7 +65,7 @@ class FixedStep(Simulator):
     def step(
         self, network: Network, stream: Stream, scope: Scope, size: Array
     ) -> tuple[dict[str, Array], Array]:
-        """The entries of the state that change in one step, and a status.
+        """Returns the entries of the state that change in one step, and a status.
 
         `scope` holds the parameters, the state, and the time and covariates at the midpoint.
         """
@@ -83,11 +83,13 @@ class FixedStep(Simulator):
         stream = stream.branch("steps")
 
         def plan_from(now: Array, state: Scope) -> _Plan:
+            """Plans equal steps from `now` to the next break."""
             stop = next_break(network, {**params, **state}, window, now)
             count = self.step_count(stop - now)
             return _Plan(stop, (stop - now) / count, jnp.where(stop > now, count, 0))
 
         def going(loop: _Loop) -> Array:
+            """Returns which lanes have steps left, and the budget to take them all."""
             affordable = loop.plan.left <= as_float(self.max_steps - loop.counter)
             return live & (loop.moved.status == 0) & (loop.plan.left > 0) & affordable
 
@@ -131,5 +133,8 @@ class FixedStep(Simulator):
 
 
 def for_reaction(stream: Stream, index: Array) -> Stream:
-    """Threefry's outputs are independent from one key to the next, so this needs no hashing."""
+    """Returns a stream of its own for the reaction `index`.
+
+    Threefry's outputs are independent from one key to the next, so this needs no hashing.
+    """
     return stream._replace(key1=stream.key1 + jnp.asarray(index).astype(np.uint32))

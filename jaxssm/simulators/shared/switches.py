@@ -15,7 +15,7 @@ from jaxssm.simulators.shared.event_firing import next_stop
 
 @functools.lru_cache(maxsize=64)
 def switches(network: Network) -> tuple[Expression, ...]:
-    """Left minus right, for each comparison that is linear in time and names no species."""
+    """Returns left minus right of each comparison that is linear in time and names no species."""
 
     def search(part: Expression) -> Iterator[Expression]:
         if not isinstance(part, Call):
@@ -32,7 +32,7 @@ def switches(network: Network) -> tuple[Expression, ...]:
 
 
 def next_break(network: Network, scope: Scope, window: Window, elapsed: Array) -> Array:
-    """The next time on the window's clock of a switch or an event, or else its end."""
+    """Returns the time in the window of the next switch or event, or else the window's end."""
     stop = next_stop(network, scope, window, elapsed)
     for gap in switches(network):
         first, last = (evaluate(gap, {**scope, **end}) for end in (window.begin, window.finish))
