@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 
@@ -18,7 +18,7 @@ _LEAST_LANES_PER_THREAD = 32
 
 Devices = tuple[Any, ...]
 # What a user gives as `devices`: a number of them, "all", JAX devices, or None for the default.
-DeviceRequest = int | Literal["all"] | jax.Device | Sequence[jax.Device] | None
+DeviceRequest: TypeAlias = int | Literal["all"] | jax.Device | Sequence[jax.Device] | None
 
 
 class Layout(NamedTuple):
