@@ -12,9 +12,15 @@ from jaxssm.storage.records import same
 
 
 def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
-    """Log evidences, best first, and the models' probabilities if all were equally likely before.
+    """Compare models by their evidence.
 
-    The results must have been fitted to the same values at the same times.
+    Args:
+        posteriors: The results by name. They must have been fitted to the same values at the same
+            times.
+
+    Returns:
+        A table with the best model first. It gives each log evidence, the log Bayes factor against
+            the best, and the model's probability if all were equally likely beforehand.
     """
     if (
         not isinstance(posteriors, Mapping)
@@ -51,7 +57,7 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
 
 
 def _observed(posterior: Posterior) -> dict[str, np.ndarray]:
-    """The cells that were fitted, as (time, value) rows by column."""
+    """Return the cells that were fitted, as (time, value) rows by column."""
     data = posterior.data
     assert data is not None
     columns = posterior.continuation.saved["columns"]

@@ -18,8 +18,8 @@ from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.errors import whole_number
-from jaxssm.runtime.execution.layout import check_fits
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.execution.layout import DeviceRequest, check_fits
+from jaxssm.runtime.random.streams import Key, Seed
 
 _DRAWS_PER_STEP = 2048
 _PILOT_DRAWS = 256
@@ -44,19 +44,20 @@ class Importance:
         return sum(map(len, state.logliks)), len(self.points), ""
 
     def step(self, state: ImportanceState) -> ImportanceState:
+        """Estimate the likelihood at the next batch of draws from the prior."""
         done = self.progress(state)[0]
         points = self.points[done : done + _DRAWS_PER_STEP]
-        found, _ = self.estimator.run(
+        estimate, _ = self.estimator.run(
             self.seed.child("from", done), self.problem.params(points), len(points)
         )
-        dead_row = max(state.dead_row, int(found.dead_row.max()))
+        dead_row = max(state.dead_row, int(estimate.dead_row.max()))
         return ImportanceState(
-            [*state.logliks, found.loglik], state.failures.including(found), dead_row
+            [*state.logliks, estimate.loglik], state.failures.including(estimate), dead_row
         )
 
 
 def importance(
-    key: Any,
+    key: Key,
     model: Model,
     data: Data,
     priors: Mapping[str, Any],
@@ -64,11 +65,30 @@ def importance(
     filter: Filter | None = None,
     draws: int = 10_000,
     progress: bool | None = None,
-    devices: Any = None,
+    devices: DeviceRequest = None,
 ) -> Posterior:
     """Draw from the priors, weigh by the likelihood, and resample.
 
-    A simple check on other samplers, which works only where the data say little beyond the priors.
+    This is a simple check on other samplers. It works only where the data say little beyond the
+    priors.
+
+    Args:
+        key: An integer seed or a JAX key.
+        model: The model.
+        data: The observations.
+        priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
+        filter: The filter that estimates the likelihood. With None a pilot run picks it.
+        draws: The number of draws from the priors, which is also the number returned.
+        progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
+        devices: The devices that share the work: a number of them, "all", or a list of JAX devices.
+            None uses the default device.
+
+    Returns:
+        A `Posterior` with the log evidence, whose standard error is among the diagnostics.
+
+    References:
+        Tran, Scharth, Pitt and Kohn (2013). Importance sampling squared for Bayesian inference in
+            latent variable models. arXiv preprint.
     """
     seed = Seed.of(key)
     draws = whole_number("draws", draws, 10)
@@ -79,11 +99,11 @@ def importance(
     if filter is None and estimator.can_grow:
         pilot_filter = estimator.using(filters[0], _PILOT_DRAWS)
         pilot_draws = problem.priors.sample(seed.child("scouts"), _PILOT_DRAWS)
-        found, _ = pilot_filter.run(
+        estimate, _ = pilot_filter.run(
             seed.child("scouting"), problem.params(pilot_draws), _PILOT_DRAWS
         )
-        # The likeliest, or else those that got furthest.
-        best = problem.params(pilot_draws[np.lexsort((found.dead_row, found.loglik))[-8:]])
+        # Tune at the eight likeliest draws, or else at those whose runs got furthest.
+        best = problem.params(pilot_draws[np.lexsort((estimate.dead_row, estimate.loglik))[-8:]])
         choice, noise = filter_choice.best(
             pilot_filter, filters, seed.child("tuning"), best, tuning.MAX_PARTICLES
         )

@@ -15,12 +15,13 @@ from jaxssm.inference.shared.weights import collapsed
 from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.errors import number_between, one_of, quoted, whole_number
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.execution.layout import DeviceRequest
+from jaxssm.runtime.random.streams import Key, Seed
 
 
 @dataclass
 class LiuWest(Online):
-    """A particle's memory is its position."""
+    """A particle's parameter state is its position."""
 
     bandwidth: float
     shrink: bool
@@ -33,10 +34,11 @@ class LiuWest(Online):
         return self.problem.priors.values(parameter_state)
 
     def after_resampling(self, seed: Seed, parameter_state: np.ndarray) -> np.ndarray:
+        """Jitter to mean + a (position - mean) + h noise, with a = sqrt(1 - h^2) if shrinking."""
         fitted = Proposal.fit(parameter_state)
-        kept = math.sqrt(1 - self.bandwidth**2) if self.shrink else 1.0
+        shrinkage = math.sqrt(1 - self.bandwidth**2) if self.shrink else 1.0
         noise = fitted.noise(seed.generator(), (len(parameter_state),))
-        return fitted.mean + kept * (parameter_state - fitted.mean) + self.bandwidth * noise
+        return fitted.mean + shrinkage * (parameter_state - fitted.mean) + self.bandwidth * noise
 
     def finish(self, state: OnlineState) -> tuple[float, list[str], str | None]:
         # Jitter hides copies without replacing what was lost, so only lineages count.
@@ -61,7 +63,7 @@ class LiuWest(Online):
 
 
 def liu_west(
-    key: Any,
+    key: Key,
     model: Model,
     data: Data,
     priors: Mapping[str, Any],
@@ -71,13 +73,32 @@ def liu_west(
     shrink: bool = True,
     proposal: str | None = None,
     progress: bool | None = None,
-    devices: Any = None,
+    devices: DeviceRequest = None,
 ) -> Posterior:
     """Learn any parameters online, in one pass, approximately.
 
-    After each resampling they are jittered, on the unconstrained scale, by `bandwidth` times the
-    cloud's spread; "silverman" takes Silverman's rule. With `shrink` they are first pulled to the
-    mean, which keeps their variance. `proposal` is as for `storvik`.
+    After each resampling the parameters are jittered on the unconstrained scale.
+
+    Args:
+        key: An integer seed or a JAX key.
+        model: The model.
+        data: The observations.
+        priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
+        draws: The number of particles, which is also the number of draws returned.
+        bandwidth: The jitter's sd as a share of the parameters' own, from 0 to 1, or "silverman"
+            for Silverman's rule.
+        shrink: Whether to pull the parameters to their mean first, which keeps their variance.
+        proposal: How the states are proposed, as for `storvik`.
+        progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
+        devices: The devices that share the work: a number of them, "all", or a list of JAX devices.
+            None uses the default device.
+
+    Returns:
+        An approximate `Posterior` with a history by row, and no evidence.
+
+    References:
+        Liu and West (2001). Combined parameter and state estimation in simulation-based filtering.
+            In Sequential Monte Carlo Methods in Practice, Springer.
     """
     problem, draws = Problem(model, data, priors, devices), whole_number("draws", draws, 10)
     if isinstance(bandwidth, str):

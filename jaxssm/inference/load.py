@@ -48,7 +48,7 @@ def load(
     try:
         data, history = restore(content["data"]), content["history"]
         saved = content["resume"].get("identity", {}).get("model")
-        found = Posterior(
+        posterior = Posterior(
             **{
                 n: content[n]
                 for n in ("method", "draws", "diagnostics", "log_evidence", "sample_stats", "fixed")
@@ -68,10 +68,11 @@ def load(
         check_model(model)
         if saved and not same(record(model), record(restore(saved)) if is_whole(saved) else saved):
             raise ModelError(f"{path} was fitted with another model. Give that one, or none.")
-    return found
+    return posterior
 
 
 def _updater(method: str) -> Callable[..., Posterior] | None:
+    """Return the function that continues a result of this sampler, if it has one."""
     return {"smc2": update_smc2, "storvik": Storvik.update, "liu_west": LiuWest.update}.get(method)
 
 

@@ -24,7 +24,7 @@ from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Array, Tree, as_float
 from jaxssm.runtime.errors import ModelError, number_between, whole_number
 from jaxssm.runtime.execution.precision import full_precision
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.random.streams import Key, Seed
 
 
 class NutsState(NamedTuple):
@@ -53,7 +53,7 @@ class Nuts:
 
 
 def nuts(
-    key: Any,
+    key: Key,
     model: Model,
     data: Data,
     priors: Mapping[str, Any],
@@ -65,9 +65,30 @@ def nuts(
     max_tree_depth: int = 8,
     progress: bool | None = None,
 ) -> Posterior:
-    """Gradient-based chains, for a `LinearGaussianModel` or a model with `simulator=ODE()`.
+    """Sample the posterior by the No-U-Turn sampler, where the likelihood is exact and smooth.
 
     A small SMC pilot run finds the starting points and the posterior's scale.
+
+    Args:
+        key: An integer seed or a JAX key.
+        model: A `LinearGaussianModel`, or a model with `simulator=ODE()` and a start that is not
+            random.
+        data: The observations.
+        priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
+        chains: The number of Markov chains.
+        draws: The number of draws that each chain keeps.
+        warmup: The iterations that each chain discards first, during which it adapts.
+        target_acceptance: The acceptance rate that the step size aims for. Raise it if draws
+            diverge.
+        max_tree_depth: The most doublings of a trajectory, from 1 to 20.
+        progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
+
+    Returns:
+        A `Posterior` with draws of shape (chains, draws), and no evidence.
+
+    References:
+        Hoffman and Gelman (2014). The No-U-Turn sampler: adaptively setting path lengths in
+            Hamiltonian Monte Carlo. Journal of Machine Learning Research.
     """
     seed, chains, draws = Seed.of(key), whole_number("chains", chains), whole_number("draws", draws)
     warmup = whole_number("warmup", warmup, 0)
@@ -83,6 +104,7 @@ def nuts(
     centre, factor = Proposal.fit(pilot_points, 1e-12)
 
     def potential(whitened: Array) -> Array:
+        """Return minus the log posterior, in coordinates whitened by the pilot's covariance."""
         values, log_prior = problem.priors.traced(as_float(centre) + as_float(factor) @ whitened)
         return -log_prior - exact_loglik(problem.bound, problem.rows, filter, values)
 

@@ -27,15 +27,18 @@ from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import choose, take
 from jaxssm.runtime.errors import DataError, ModelError, quoted, whole_number
-from jaxssm.runtime.execution.layout import CPU_BLOCK_LANES, check_fits, thread_count
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.execution.layout import CPU_BLOCK_LANES, DeviceRequest, check_fits, thread_count
+from jaxssm.runtime.random.streams import Key, Seed
 
 _ADAPTATIONS = 4
 _STARTING_ATTEMPTS = 200
 
 
 class Trace(NamedTuple):
-    """With leading axes (iteration, chain). A step writes only its own, unused, iterations."""
+    """The chains' record, with leading axes (iteration, chain).
+
+    A step writes in place, but only to its own iterations, which were unused until then.
+    """
 
     position: np.ndarray
     loglik: np.ndarray
@@ -52,7 +55,7 @@ class PmmhState(NamedTuple):
     trace: Trace
     failures: FailureCounts
     choice: FilterChoice
-    # Of the log-likelihood, where the chains began.
+    # The variance of the log-likelihood estimate where the chains began.
     variance: float
     pilot: np.ndarray
 
@@ -70,7 +73,7 @@ class Pmmh:
         self.estimator = functools.cache(self._estimator)
 
     def _estimator(self, choice: FilterChoice) -> Estimator:
-        # Small blocks are slow. Most steps hold several iterations, so those can stay whole.
+        # Small blocks are slow. Most steps batch several iterations, so a block can be larger.
         small = self.chains * choice.particles < CPU_BLOCK_LANES // 2
         workers = len(self.problem.devices) or thread_count()
         runs = self.chains * (2 if small and workers > 1 else 1)
@@ -86,8 +89,10 @@ class Pmmh:
             position = points[
                 seed.generator().choice(len(points), self.chains, self.chains > len(points))
             ]
-            new, found = metropolis.evaluate(self.problem, self.estimator(choice), seed, position)
-            failures = failures.including(found)
+            new, estimate = metropolis.evaluate(
+                self.problem, self.estimator(choice), seed, position
+            )
+            failures = failures.including(estimate)
             thetas = (
                 new if thetas is None else choose(np.isfinite(thetas.log_target(1)), thetas, new)
             )
@@ -96,7 +101,7 @@ class Pmmh:
         else:
             raise DataError(
                 f"The chains are stuck before they start: {choice.of(self.filters)} keeps dying, "
-                f"as at row {row_name(self.problem.data, found.dead_row.max())}. Use more "
+                f"as at row {row_name(self.problem.data, estimate.dead_row.max())}. Use more "
                 "particles, or filter=None."
             )
         shape = (self.warmup + self.draws, self.chains)
@@ -117,14 +122,14 @@ class Pmmh:
         return state.iteration, self.warmup + self.draws, remark
 
     def step(self, state: PmmhState) -> PmmhState:
-        """One iteration, and those after it whose proposals do not depend on how it ends."""
+        """Make one iteration, and those after it whose proposals do not depend on how it ends."""
         first, trace = state.iteration, state.trace
         adaptations = [self.warmup * k // _ADAPTATIONS for k in range(1, _ADAPTATIONS + 1)]
         done, share = first + 1, state.independent_share
         while done not in (*adaptations, len(trace.loglik)) and _is_independent(done, share):
             done += 1
         trace.independent[first:done] = [[_is_independent(i, share)] for i in range(first, done)]
-        moves, found = metropolis.steps(
+        moves, estimate = metropolis.steps(
             self.problem,
             self.estimator(state.choice),
             self.seed.child("iteration", first),
@@ -135,11 +140,12 @@ class Pmmh:
         for i, (thetas, accepted, jump) in enumerate(moves, first):
             trace.position[i], trace.loglik[i] = thetas.position, thetas.earlier + thetas.last
             trace.accepted[i], trace.jump[i] = accepted, jump
-        failures = state.failures.including(found)
+        failures = state.failures.including(estimate)
         state = state._replace(thetas=thetas, iteration=done, failures=failures)
         return _adapted(state) if done in adaptations else state
 
     def result(self, state: PmmhState, asked: Filter | None) -> Posterior:
+        """Build the `Posterior` from the draws after warm-up, and warn of stuck chains."""
         trace = Trace(*(column[self.warmup :].swapaxes(0, 1) for column in state.trace))
         values = self.problem.priors.chain_values(trace.position)
         filter, acceptance = state.choice.of(self.filters), trace.accepted.mean(axis=1)
@@ -182,15 +188,19 @@ class Pmmh:
 
 
 def _is_independent(iteration: int, share: float) -> bool:
-    """Evenly spaced, and the same for all chains, so that their batches are whole."""
+    """Say whether an iteration uses the independent proposal rather than the random walk.
+
+    Such iterations are evenly spaced, and the same for all chains, so that their batches are whole.
+    """
     before, after = (math.floor(count * share + 1e-6) for count in (iteration, iteration + 1))
     return after > before
 
 
 def _adapted(state: PmmhState) -> PmmhState:
+    """Refit the proposal to the pilot's points and the latest two thirds of the chains."""
     recent = take(state.trace, np.s_[state.iteration // 3 : state.iteration])
     visited = recent.position.reshape(-1, recent.position.shape[2])
-    # Thinned so that a few accepted moves do not outweigh the pilot.
+    # The chains are thinned so that a few accepted moves do not outweigh the pilot.
     kept = np.linspace(0, len(visited) - 1, int(recent.accepted.sum()) // 2, dtype=int)
     return state._replace(
         proposal=_fitted(np.concatenate([state.pilot, visited[kept]])),
@@ -199,12 +209,14 @@ def _adapted(state: PmmhState) -> PmmhState:
 
 
 def _fitted(points: np.ndarray) -> Proposal:
+    """Fit a proposal to the points, and widen it if few of them are distinct."""
     # A pilot that collapsed to a few points says little about the scale.
     few = len(np.unique(points, axis=0)) < 2 * points.shape[1] + 2
     return Proposal.fit(points, 1e-3 if few else 0)
 
 
 def _points_of(start: Posterior, problem: Problem, seed: Seed) -> np.ndarray:
+    """Draw `PILOT_DRAWS` positions from an earlier posterior, to stand in for a pilot run."""
     shapes = problem.priors.shapes
     draws = start.draws if isinstance(start, Posterior) else {}
     if any(name not in draws or draws[name].shape[2:] != shape for name, shape in shapes.items()):
@@ -217,7 +229,7 @@ def _points_of(start: Posterior, problem: Problem, seed: Seed) -> np.ndarray:
 
 
 def pmmh(
-    key: Any,
+    key: Key,
     model: Model,
     data: Data,
     priors: Mapping[str, Any],
@@ -230,14 +242,48 @@ def pmmh(
     max_particles: int = tuning.MAX_PARTICLES,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    devices: Any = None,
+    devices: DeviceRequest = None,
 ) -> Posterior:
-    """Markov chains, run side by side, of `draws` draws each. It needs no tuning.
+    """Sample the posterior by particle marginal Metropolis-Hastings. It needs no tuning.
 
-    A small SMC² pilot run finds the starting points and a first proposal, which adapts during
-    `warmup`. With `filter=None` it also picks the filter and its size, up to `max_particles`.
-    A given filter is kept as it is, unless nearly all its runs die. An earlier posterior of the
-    same parameters, as `start`, takes the pilot's place.
+    A small SMC² pilot run finds the starting points and a first proposal. The chains run side by
+    side.
+
+    Args:
+        key: An integer seed or a JAX key.
+        model: The model.
+        data: The observations.
+        priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
+        filter: The filter that estimates the likelihood. A given one is kept as it is, unless
+            nearly all its runs die. With None the pilot picks the filter and its size.
+        chains: The number of Markov chains.
+        draws: The number of draws that each chain keeps.
+        warmup: The iterations that each chain discards first, during which the proposal adapts.
+        start: An earlier posterior of the same parameters, which takes the pilot's place.
+        max_particles: The largest number of particles to which a filter may grow.
+        progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
+        checkpoint: A file in which the run is saved as it goes. Repeating the call resumes from it.
+        devices: The devices that share the work: a number of them, "all", or a list of JAX devices.
+            None uses the default device.
+
+    Returns:
+        A `Posterior` with draws of shape (chains, draws), and no evidence.
+
+    Examples:
+        >>> import jaxssm as ssm
+        >>> model = ssm.ReactionModel(
+        ...     "X -> 0, rate = mu", initial={"X": 50}, observe={"y": "Normal(X, 3)"}
+        ... )
+        >>> data = ssm.Data([1, 2], {"y": [41, 33]})
+        >>> import numpyro.distributions as dist
+        >>> priors = {"mu": dist.LogNormal(-1.5, 0.3)}
+        >>> posterior = ssm.pmmh(0, model, data, priors, filter=ssm.Bootstrap(50), draws=200)
+        >>> posterior.draws["mu"].shape
+        (4, 200)
+
+    References:
+        Andrieu, Doucet and Holenstein (2010). Particle Markov chain Monte Carlo methods. Journal of
+            the Royal Statistical Society B.
     """
     seed, chains, draws = Seed.of(key), whole_number("chains", chains), whole_number("draws", draws)
     warmup, most = whole_number("warmup", warmup, 0), whole_number("max_particles", max_particles)
@@ -274,7 +320,7 @@ def pmmh(
             used, failures = state.choice, state.failures
         params, key = problem.params(pilot_points[:8]), seed.child("tuning")
         if filter is not None:
-            # Whichever is compiled already, or has to be.
+            # Measure with an estimator that is compiled already, or that will be needed anyway.
             trial = (pilot_sampler if points is None and given == used else sampler).estimator(
                 given
             )

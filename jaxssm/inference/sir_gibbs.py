@@ -20,7 +20,7 @@ from jaxssm.runtime.arrays import Array, as_float, float_type
 from jaxssm.runtime.errors import DataError, ModelError, warn, whole_number
 from jaxssm.runtime.execution.blocks import Kernel
 from jaxssm.runtime.execution.layout import Layout
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.random.streams import Key, Seed
 
 _SWEEPS_PER_CALL = 50
 
@@ -34,7 +34,7 @@ class Outbreak(NamedTuple):
 
 
 def _chain(outbreak: Outbreak, words: Array, infections: Array) -> tuple[Array, Array, Array]:
-    """Sweeps of one chain: the new infection times, and each sweep's rates and acceptance.
+    """Sweep one chain, and return the new infection times and each sweep's rates and acceptance.
 
     The first person removed is taken to be the one infective at t0. Any of those infected by then
     could have been, so their number multiplies the likelihood.
@@ -43,12 +43,13 @@ def _chain(outbreak: Outbreak, words: Array, infections: Array) -> tuple[Array, 
     people = jnp.arange(len(removals))
 
     def infectives(times: Array, infections: Array) -> Array:
+        """Count the people who are infective just before each of `times`."""
         return as_float(
             jnp.sum((infections < times[..., None]) & (times[..., None] <= removals), axis=-1)
         )
 
     def contact(person: Array, time: Array, infections: Array) -> Array:
-        """The part of the integral of S I that involves one person, if infected at `time`."""
+        """Return the part of the integral of S I that involves one person infected at `time`."""
         felt = jnp.minimum(removals, time) - jnp.minimum(infections, time)
         exerted = jnp.minimum(removals[person], infections) - jnp.minimum(time, infections)
         return jnp.where(people == person, 0, felt + exerted).sum() + never_infected * (
@@ -56,6 +57,7 @@ def _chain(outbreak: Outbreak, words: Array, infections: Array) -> tuple[Array, 
         )
 
     def sweep(infections: Array, key: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Draw both rates from their Gamma conditionals, then update each infection time."""
         for_rates, for_times = jax.random.split(key)
         periods = removals - infections
         pairs = jnp.clip(infections[None, :] - infections[:, None], 0, periods[:, None]).sum()
@@ -67,21 +69,28 @@ def _chain(outbreak: Outbreak, words: Array, infections: Array) -> tuple[Array, 
         waits, exponentials = jax.random.exponential(for_times, (2, len(people)), float_type())
 
         def update(person: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            infections, sources, accepted = carry
+            """Make a Metropolis-Hastings step that proposes an Exp(gamma) infectious period."""
+            infections, infective_counts, accepted = carry
             old, new = infections[person], removals[person] - waits[person] / gamma
             proposed = jnp.where(people == person, new, infections)
             shift = (as_float(new < infections) - (old < infections)) * (
                 infections <= removals[person]
             )
-            changed = jnp.where(people == person, infectives(new, proposed), sources + shift)
+            proposed_counts = jnp.where(
+                people == person, infectives(new, proposed), infective_counts + shift
+            )
             first = infectives(removals[0], proposed) / infectives(removals[0], infections)
-            gain = jnp.log(jnp.where(people > 0, changed / sources, first)).sum()
-            gain -= beta * (contact(person, new, infections) - contact(person, old, infections))
-            take = (new > 0) & (new < removals[person]) & (gain > -exponentials[person])
+            log_ratio = jnp.log(
+                jnp.where(people > 0, proposed_counts / infective_counts, first)
+            ).sum()
+            log_ratio -= beta * (
+                contact(person, new, infections) - contact(person, old, infections)
+            )
+            accept = (new > 0) & (new < removals[person]) & (log_ratio > -exponentials[person])
             return (
-                jnp.where(take, proposed, infections),
-                jnp.where(take, changed, sources),
-                accepted + take,
+                jnp.where(accept, proposed, infections),
+                jnp.where(accept, proposed_counts, infective_counts),
+                accepted + accept,
             )
 
         start = (infections, infectives(infections, infections), as_float(0))
@@ -111,7 +120,7 @@ class Gibbs:
     sweeps: int
 
     def init(self) -> GibbsState:
-        """Each chain starts with everyone infected its own number of removals before their own."""
+        """Start each chain with every infection a fixed, random number of removals early."""
         removals, generator = self.outbreak.removals, self.seed.child("start").generator()
         people = np.arange(len(removals))
         lags = generator.integers(1, max(2, len(removals) // 3), (self.chains, 1))
@@ -135,7 +144,7 @@ class Gibbs:
 
 
 def sir_gibbs(
-    key: Any,
+    key: Key,
     removal_times: Any,
     population: int,
     priors: Mapping[str, Any],
@@ -148,8 +157,23 @@ def sir_gibbs(
 ) -> Posterior:
     """Infer the rates of S + I -> 2 I and I -> R from every removal time of a finished outbreak.
 
-    At `t0` one of `population` people is infective, and the others are susceptible. `priors` gives
-    "beta" and "gamma" Gamma priors. A draw is one sweep over all the unseen infection times.
+    Args:
+        key: An integer seed or a JAX key.
+        removal_times: The time or date of every removal.
+        population: The number of people. At `t0` one is infective, and the others are susceptible.
+        priors: Gamma priors for "beta" and "gamma".
+        t0: The time or date at which the outbreak starts, before the first removal.
+        chains: The number of Markov chains.
+        draws: The draws per chain. A draw is one sweep over all the unseen infection times.
+        warmup: The sweeps that each chain discards first.
+        progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
+
+    Returns:
+        A `Posterior` of "beta" and "gamma".
+
+    References:
+        O'Neill and Roberts (1999). Bayesian inference for partially observed stochastic epidemics.
+            Journal of the Royal Statistical Society A.
     """
     seed, chains, draws = Seed.of(key), whole_number("chains", chains), whole_number("draws", draws)
     warmup, clock, given = whole_number("warmup", warmup, 0), Clock.of(t0), Priors(priors)

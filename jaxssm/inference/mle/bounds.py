@@ -50,7 +50,7 @@ class Bounds:
         self.names = [name for name, value in values.items() for _ in range(value.size)]
 
     def values(self, free: Array) -> dict[str, Array]:
-        """For vectors along the last axis, on the host or traced."""
+        """Map free vectors along the last axis to parameters, on the host or in compiled code."""
         library, sigmoid = (np, expit) if isinstance(free, np.ndarray) else (jnp, jax.nn.sigmoid)
         growth = library.exp(library.where(self._one_sided, library.minimum(free, 80), 0))
         flat = library.where(
@@ -62,15 +62,16 @@ class Bounds:
                 self._start + np.where(self._start == 0, 1, np.abs(self._start)) * free,
             ),
         )
-        found, used = {}, 0
+        parameters, used = {}, 0
         for name, shape in self.shapes.items():
             size = int(np.prod(shape))
-            found[name] = flat[..., used : used + size].reshape(free.shape[:-1] + shape)
+            parameters[name] = flat[..., used : used + size].reshape(free.shape[:-1] + shape)
             used += size
-        return found
+        return parameters
 
 
 def _range(name: str, value: np.ndarray, bounds: Any) -> list[np.ndarray]:
+    """Return one parameter's starting value, lower bound and upper bound, after checking them."""
     if bounds is None:
         bounds = (np.where(value > 0, 0, -np.inf), None)
     try:

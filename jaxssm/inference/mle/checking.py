@@ -46,7 +46,10 @@ class MaximumCheck:
     def maximum(
         self, origins: np.ndarray, ends: np.ndarray, widths: np.ndarray, unsettled: np.ndarray
     ) -> CheckedMaximum:
-        """Each argument has a row per start. `widths` are rough guesses at the likelihood's."""
+        """Pick the best of the ends, refine it, and warn if it may not be the maximum.
+
+        Each argument has a row per start. `widths` are rough guesses at the likelihood's width.
+        """
         ends, (scores, errors) = ends.copy(), self._scores("ranking", ends)
         if not self._is_exact:
             # IF2 climbs a perturbed model's likelihood, so it can end lower than it began.
@@ -99,6 +102,7 @@ class MaximumCheck:
         return refinement.run(position, np.diag(widths))
 
     def _at_implied_bounds(self, position: np.ndarray, loglik: float, error: float) -> list[str]:
+        """Name the parameters for which the likelihood is as high at their assumed bound of 0."""
         entries = np.flatnonzero(self.space.implied)
         if not entries.size:
             return []
@@ -109,6 +113,7 @@ class MaximumCheck:
         return list(dict.fromkeys(self.space.names[entry] for entry in stuck))
 
     def _highest_near(self, position: np.ndarray) -> float:
+        """Return the highest log-likelihood at `position` or a small step along any axis."""
         steps = np.eye(len(position))
         nearby = position + _NUDGE * np.concatenate([0 * steps[:1], steps, -steps])
         return self._probe("nearby", nearby)[0].max()
@@ -118,26 +123,28 @@ class MaximumCheck:
         return 1 if self._is_exact else _REPEATS
 
     def _estimates(self, label: str, positions: np.ndarray, repeats: int) -> Estimate:
+        """Run the filter `repeats` times at each position."""
         repeated = np.repeat(positions, repeats, axis=0)
         params = self.bound.params(self.space.values(repeated), len(repeated))
         return self.estimator.run(self.seed.child(label), params, len(repeated))[0]
 
     def _probe(self, label: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Scores at positions that are only being tried, whose troubles are not the result's."""
+        """Return log-likelihoods and their errors at trial positions, ignoring failures."""
         return _log_means(self._estimates(label, positions, self._repeats), self._repeats)
 
     def _scores(self, label: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = self._estimates(label, positions, self._repeats)
-        self.failures = self.failures.including(found)
-        if not np.isfinite(found.loglik).any():
-            row, failures = found.dead_row.max(), FailureCounts().including(found)
+        """Return log-likelihoods and their errors, count failures, and raise if all runs die."""
+        estimate = self._estimates(label, positions, self._repeats)
+        self.failures = self.failures.including(estimate)
+        if not np.isfinite(estimate.loglik).any():
+            row, failures = estimate.dead_row.max(), FailureCounts().including(estimate)
             raise impossible(self.data, self.bound.process, row, "from any start", failures)
-        return _log_means(found, self._repeats)
+        return _log_means(estimate, self._repeats)
 
 
-def _log_means(found: Estimate, repeats: int) -> tuple[np.ndarray, np.ndarray]:
-    """The log of the mean estimate at each position, and its standard error."""
-    logs = found.loglik.reshape(-1, repeats)
+def _log_means(estimate: Estimate, repeats: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log of the mean estimate at each position, and its standard error."""
+    logs = estimate.loglik.reshape(-1, repeats)
     means = logsumexp(logs, axis=1) - math.log(repeats)
     ratios = np.exp(logs - np.where(np.isfinite(means), means, 0)[:, None])
     return means, ratios.std(axis=1, ddof=int(repeats > 1)) / math.sqrt(repeats)

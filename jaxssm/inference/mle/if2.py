@@ -37,12 +37,16 @@ class If2State(NamedTuple):
 
     @classmethod
     def at(cls, origins: np.ndarray, particles: int) -> "If2State":
+        """Return the first state, with all the particles of each start at its origin."""
         positions, ones = np.repeat(origins[:, None], particles, axis=1), np.ones(origins.shape)
         return cls(positions, [], FailureCounts(), -1, ones, ones)
 
     @property
     def widths(self) -> np.ndarray:
-        """Roughly the likelihood's. A swarm's variance settles at the walk's sd x the width."""
+        """Estimate the likelihood's width, for each start and parameter.
+
+        The variance of the parameter particles settles at the walk's sd times that width.
+        """
         return np.maximum(self.positions.std(axis=1), _LAST_SD * self.scales) / _LAST_WIDTHS**0.5
 
 
@@ -62,18 +66,22 @@ class If2:
         )
 
     def step(self, state: If2State) -> If2State:
+        """Filter all the data once, while each particle's parameters follow a random walk."""
         seed, rows = self.seed.child("iteration", len(state.trace)), self.estimator.length
         progress = len(state.trace) / max(1, self.iterations - 1)
         sd = state.scales * _FIRST_SD * (_LAST_SD / _FIRST_SD) ** progress
         (starts, particles, size), generator = state.positions.shape, seed.generator()
         lanes, failures, dead_row = starts * particles, state.failures, -1
-        free, particle_states = state.positions.reshape(lanes, size), self.estimator.blank(lanes)
+        flat_positions, particle_states = (
+            state.positions.reshape(lanes, size),
+            self.estimator.blank(lanes),
+        )
         log_weights, logliks = np.zeros((starts, particles)), np.zeros(starts)
         # What is built into the state at t0 would not feel a later change.
         frozen, shapes = self.bound.process.read_at_start, self.bounds.shapes
         at_start = np.repeat([n in frozen for n in shapes], [math.prod(s) for s in shapes.values()])
         # Controls walk and are resampled as the parameters are, but the model never sees them.
-        # They show how much of a swarm's narrowing is chance, and not the likelihood's doing.
+        # They show how much of the particles' narrowing is chance, and not due to the data.
         controls = state.positions[:, generator.permutation(particles)].reshape(lanes, size)
         for row in range(rows):
             share = np.where(at_start, row == 0, 1 / rows)
@@ -82,19 +90,22 @@ class If2:
             )
             # Each control takes another particle's step, which saves drawing its own.
             others = np.roll(noise, generator.integers(1, particles), axis=1)
-            free, controls = (
-                free + noise.reshape(lanes, size),
+            flat_positions, controls = (
+                flat_positions + noise.reshape(lanes, size),
                 controls + others.reshape(lanes, size),
             )
-            params = self.bound.params(self.bounds.values(free), lanes)
-            found, particle_states = self.estimator.resume(
+            params = self.bound.params(self.bounds.values(flat_positions), lanes)
+            estimate, particle_states = self.estimator.resume(
                 seed.child("row", row), params, particle_states, row, row + 1
             )
-            failures, factors = failures.including(found), found.loglik.reshape(starts, particles)
+            failures, factors = (
+                failures.including(estimate),
+                estimate.loglik.reshape(starts, particles),
+            )
             alive = np.isfinite(log_weights + factors).any(axis=1)
             logliks[~alive] = -np.inf
             if not alive.any():
-                # The swarms have still learnt from the earlier rows.
+                # The parameter particles have still learnt from the earlier rows.
                 dead_row = row
                 break
             ancestor_indices = np.arange(lanes).reshape(starts, particles)
@@ -106,10 +117,10 @@ class If2:
                         weights.systematic(generator, log_weights[start])
                     ]
                     log_weights[start] = 0
-            free, controls, particle_states = take(
-                (free, controls, particle_states), ancestor_indices.ravel()
+            flat_positions, controls, particle_states = take(
+                (flat_positions, controls, particle_states), ancestor_indices.ravel()
             )
-        positions = free.reshape(starts, particles, size)
+        positions = flat_positions.reshape(starts, particles, size)
         trace = [*state.trace, (positions.mean(axis=1), logliks)]
         cooled = self._cooled(state, positions, controls.reshape(positions.shape), sd, progress)
         return If2State(positions, trace, failures, dead_row, *cooled)
@@ -122,13 +133,16 @@ class If2:
         sd: np.ndarray,
         progress: float,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The next scales and limits. A pass divides a variance by about 1 + sd / width."""
+        """Return the walk's next scales and limits, from how much this pass narrowed the particles.
+
+        A pass divides their variance by about 1 + sd / width.
+        """
         floor = (1e-4 * sd) ** 2
         narrowing = np.log((controls.var(axis=1) + floor) / (positions.var(axis=1) + floor))
         target = np.log1p(_FIRST_WIDTHS * (_LAST_WIDTHS / _FIRST_WIDTHS) ** progress)
         change = np.clip(0.7 * (target - narrowing), -1.5, 1)
-        # A swarm is also narrow on a steep slope, or where one particle alone survives. Cooling
-        # it there would strand it.
+        # The particles also narrow on a steep slope, or where one alone survives. Cooling the
+        # walk there would strand them.
         travelling = np.abs(positions.mean(axis=1) - before.positions.mean(axis=1)) > 1.5 * sd
         scales = before.scales * np.exp(np.where(travelling, np.maximum(change, 0.3), change))
         may_rise = ~self.bounds.bounded & (progress < _SCALING_SHARE)

@@ -23,7 +23,7 @@ class LbfgsState(NamedTuple):
 
     @property
     def settled(self) -> np.ndarray:
-        """Which starts have stopped moving, or stopped gaining."""
+        """Mark the starts that have stopped moving, or stopped gaining."""
         positions, logliks = (
             np.stack(column) for column in zip(*self.trace[-_PATIENCE:], strict=True)
         )
@@ -44,6 +44,7 @@ class Lbfgs:
             return jnp.nan_to_num(-self.loglik(free), nan=1e30, posinf=1e30)
 
         def improve(free: Array, state: Tree) -> tuple[Array, Array, Tree]:
+            """Make one L-BFGS step, and keep it only if the loss does not rise."""
             value, gradient = optax.value_and_grad_from_state(loss)(free, state=state)
             change, later = self.optimiser.update(
                 jnp.nan_to_num(gradient), state, free, value=value, grad=gradient, value_fn=loss

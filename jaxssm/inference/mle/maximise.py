@@ -21,8 +21,8 @@ from jaxssm.models.shared.model import Model
 from jaxssm.presentation.labels import flattened
 from jaxssm.results.fit import Fit
 from jaxssm.runtime.errors import ModelError, quoted, warn, whole_number
-from jaxssm.runtime.execution.layout import check_fits, read_devices
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.execution.layout import DeviceRequest, check_fits, read_devices
+from jaxssm.runtime.random.streams import Key, Seed
 
 _START_SD = 0.5
 # Where the refinement begins after L-BFGS, which gives no width of its own.
@@ -30,7 +30,7 @@ _GUESSED_WIDTH = 0.1
 
 
 def mle(
-    key: Any,
+    key: Key,
     model: Model,
     data: Data,
     start: Mapping[str, Any],
@@ -42,14 +42,49 @@ def mle(
     particles: int = 2000,
     proposal: str | None = None,
     progress: bool | None = None,
-    devices: Any = None,
+    devices: DeviceRequest = None,
 ) -> Fit:
     """Maximise the likelihood over the parameters in `start`, from it and from points around it.
 
-    `bounds` maps a name to (low, high), with None for no bound. Without an entry there, a
-    parameter that starts positive stays so. An exact likelihood is climbed by L-BFGS. Any other
-    takes iterated filtering, with `particles` per start and a `proposal` as for `storvik`. It
-    warns if the search has not settled, or has stopped at a bound of 0 that `bounds` did not give.
+    An exact likelihood is climbed by L-BFGS, and any other by iterated filtering (IF2). It warns if
+    the search has not settled, or has stopped at a bound of 0 that `bounds` did not give.
+
+    Args:
+        key: An integer seed or a JAX key.
+        model: The model.
+        data: The observations.
+        start: A starting value for each parameter to be fitted.
+        bounds: (low, high) by name, with None for no bound. Without an entry here, a parameter that
+            starts positive stays so.
+        fixed: The values of parameters that are not fitted.
+        starts: The number of searches. The first begins at `start`, and the others around it.
+        iterations: The passes of IF2 through the data. L-BFGS takes up to five times as many steps.
+        particles: The particles per start, for IF2.
+        proposal: How IF2 proposes states, as for `storvik`.
+        progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
+        devices: The devices that share the work: a number of them, "all", or a list of JAX devices.
+            None uses the default device.
+
+    Returns:
+        A `Fit` with the best parameters, their log-likelihood, and the course of each search.
+
+    Examples:
+        >>> import jaxssm as ssm
+        >>> model = ssm.ReactionModel(
+        ...     "X -> 0, rate = mu", initial={"X": 50}, observe={"y": "Normal(X, 3)"}
+        ... )
+        >>> data = ssm.Data([1, 2], {"y": [41, 33]})
+        >>> fit = ssm.mle(0, model, data, {"mu": 0.3}, starts=2, iterations=10, particles=100)
+        >>> round(fit.params["mu"], 1)
+        0.2
+
+    References:
+        Ionides, Nguyen, Atchadé, Stoev and King (2015). Inference for dynamic and latent variable
+            models via iterated, perturbed Bayes maps. Proceedings of the National Academy of
+            Sciences.
+
+        Liu and Nocedal (1989). On the limited memory BFGS method for large scale optimization.
+            Mathematical Programming.
     """
     seed, space = Seed.of(key), Bounds(start, {} if bounds is None else bounds)
     starts, iterations = whole_number("starts", starts), whole_number("iterations", iterations)
@@ -114,6 +149,7 @@ def _fit(
     trace: list[tuple[np.ndarray, np.ndarray]],
     maximum: CheckedMaximum,
 ) -> Fit:
+    """Build the `Fit`, with its tables of starts and iterations on the natural scale."""
     positions, logliks = (np.stack(column, axis=1) for column in zip(*trace, strict=True))
     index = pd.MultiIndex.from_product(
         [range(len(positions)), range(1, len(trace) + 1)], names=["start", "iteration"]

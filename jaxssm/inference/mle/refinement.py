@@ -24,7 +24,7 @@ _LARGE_GAIN = 0.1
 
 
 class Quadratic(NamedTuple):
-    """Along its principal axes, in units of the points' sd."""
+    """A fitted quadratic, described along its principal axes in units of the points' sd."""
 
     axes: np.ndarray
     slopes: np.ndarray
@@ -43,7 +43,10 @@ class Refinement:
     exact: bool
 
     def run(self, position: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The refined position, and whether it settled. `spread` has a column per direction."""
+        """Return the refined position, and whether it settled.
+
+        `spread` has one column for each direction in which the points are scattered.
+        """
         gain, least_gain = 0.0, _EXACT_LEAST_GAIN if self.exact else _NOISY_LEAST_GAIN
         for turn in range(_EXACT_ROUNDS if self.exact else _NOISY_ROUNDS):
             spread = spread / np.maximum(self._reach(spread), 1)
@@ -72,10 +75,11 @@ class Refinement:
         return position, bool(gain < _LARGE_GAIN)
 
     def _reach(self, spread: np.ndarray) -> np.ndarray:
+        """Return how far each direction of `spread` moves any log or logit coordinate."""
         return np.abs(spread[self.bounded]).max(axis=0, initial=0)
 
     def _fit(self, label: str, position: np.ndarray, spread: np.ndarray) -> Quadratic | None:
-        """None where too many of the points are impossible."""
+        """Fit a quadratic around `position` by least squares, or return None if many runs die."""
         size = len(position)
         rows, columns = np.triu_indices(size) if size <= _MOST_COUPLED else np.diag_indices(size)
         terms = 1 + size + len(rows)

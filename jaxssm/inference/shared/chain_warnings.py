@@ -12,15 +12,17 @@ _LOWEST_ESS = 100
 
 
 def chain_warnings(draws: Mapping[str, np.ndarray]) -> list[str]:
-    found = {name: chain_statistics(values) for name, values in flattened(draws, 2).items()}
-    name = max(found, key=lambda name: np.nan_to_num(found[name][1]))
-    if found[name][1] > _HIGHEST_R_HAT:
+    """Return a warning if any parameter's R-hat is too high, or else if its ESS is too low."""
+    # Each parameter has the pair (ESS, R-hat).
+    stats = {name: chain_statistics(values) for name, values in flattened(draws, 2).items()}
+    name = max(stats, key=lambda name: np.nan_to_num(stats[name][1]))
+    if stats[name][1] > _HIGHEST_R_HAT:
         return [
-            f"The chains have not mixed: R-hat is {found[name][1]:.2f} for {name!r}, and should be "
+            f"The chains have not mixed: R-hat is {stats[name][1]:.2f} for {name!r}, and should be "
             f"under {_HIGHEST_R_HAT}. Raise draws before you trust this posterior."
         ]
-    name = min(found, key=lambda name: np.nan_to_num(found[name][0]))
-    if not found[name][0] >= _LOWEST_ESS:
+    name = min(stats, key=lambda name: np.nan_to_num(stats[name][0]))
+    if not stats[name][0] >= _LOWEST_ESS:
         return [
             f"The chains are too short: for {name!r} they are worth fewer than {_LOWEST_ESS} "
             "independent draws. Raise draws."

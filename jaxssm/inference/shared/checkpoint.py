@@ -22,7 +22,7 @@ _WORK_PER_SAVE = 20
 
 
 class Checkpoint:
-    """The latest state of each stage of one call."""
+    """A file with the latest state of each phase of one call, such as its pilot and main run."""
 
     def __init__(
         self, path: str | os.PathLike[str], problem: Problem, call: Mapping[str, Any]
@@ -52,7 +52,7 @@ class Checkpoint:
             self._check_hosts_agree()
 
     def _check_hosts_agree(self) -> None:
-        """Hosts that resumed from different states would combine results that do not match."""
+        """Refuse to resume hosts from different states, whose results would not match."""
         if np.ptp(process_allgather(np.int32(len(self.stages)))):
             raise ModelError(
                 f"The hosts do not all see the same checkpoint at {self.path}. Put it on a disk "
@@ -60,6 +60,7 @@ class Checkpoint:
             )
 
     def _read(self, problem: Problem) -> dict[str, Any]:
+        """Return the saved states, after checking that the same call wrote them."""
         saved, call = archive.read(self.path, "checkpoint"), self._header["call"]
         try:
             differences = [
@@ -85,6 +86,7 @@ class Checkpoint:
         return stages
 
     def keep(self, stage: str, state: Any, now: bool = False) -> None:
+        """Save the state if a save is due, or at once with `now`."""
         if not self._writes or not (now or time.monotonic() >= self._due):
             return
         began = time.monotonic()
@@ -105,6 +107,7 @@ class Checkpoint:
 
 
 def to_plain(state: Any) -> Any:
+    """Turn nested named tuples into nested dicts, which can be saved."""
     return (
         {name: to_plain(value) for name, value in state._asdict().items()}
         if hasattr(state, "_asdict")
@@ -113,6 +116,7 @@ def to_plain(state: Any) -> Any:
 
 
 def from_plain(kind: Any, plain: Any) -> Any:
+    """Rebuild the named tuple of type `kind` from what `to_plain` returned."""
     if not hasattr(kind, "_fields"):
         return plain
     hints = typing.get_type_hints(kind)

@@ -16,7 +16,7 @@ class Stepper(Protocol[State]):
     def step(self, state: State) -> State: ...
 
     def progress(self, state: State) -> tuple[int, int, str]:
-        """The steps done, their total, and a remark for the progress bar."""
+        """Return the steps done, their total, and a remark for the progress bar."""
 
 
 def drive(
@@ -26,7 +26,7 @@ def drive(
     progress: bool | None,
     checkpoint: Checkpoint | None = None,
 ) -> State:
-    """Step to the end, from the checkpoint's stage `label` if it has one, and else from `init`."""
+    """Step to the end, from the state that the checkpoint holds as `label`, or else from `init`."""
     saved = None
     if checkpoint and label in checkpoint.stages:
         saved = from_plain(typing.get_type_hints(stepper.step)["return"], checkpoint.stages[label])
@@ -42,7 +42,7 @@ def drive(
                 if checkpoint:
                     checkpoint.keep(label, state)
     finally:
-        # Also on Ctrl-C, or on an error: the last whole step is kept.
+        # The last whole step is saved even after Ctrl-C or an error.
         if checkpoint and state is not saved:
             checkpoint.keep(label, state, now=True)
     return state

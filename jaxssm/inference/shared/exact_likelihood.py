@@ -16,7 +16,7 @@ from jaxssm.runtime.arrays import Array, repeat
 def exact_loglik(
     bound: BoundModel, rows: Row, filter: Filter, values: Mapping[str, Array]
 ) -> Array:
-    """At one set of values, inside compiled code. A fault in the model gives -inf."""
+    """Compute the log-likelihood at one set of values, in compiled code. A fault gives -inf."""
     batch = jnp.zeros((1, 2), np.uint32), bound.params(repeat(dict(values), 1), 1)
     return loop.estimate.function(
         (bound.process, filter), (jax.tree.map(jnp.asarray, rows), None), batch

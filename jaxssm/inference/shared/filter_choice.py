@@ -20,18 +20,22 @@ HIGH_VARIANCE = 2.5
 class FilterChoice(NamedTuple):
     """One of the filters on offer, and its size."""
 
+    # The index among the filters on offer.
     place: int
     particles: int
 
     def of(self, filters: Sequence[Filter]) -> Filter:
+        """Return the chosen filter at the chosen size."""
         return filters[self.place].resized(self.particles)
 
     @classmethod
     def among(cls, filters: Sequence[Filter], filter: Filter) -> "FilterChoice":
+        """Return the choice that stands for `filter` among `filters`."""
         return cls([type(option) for option in filters].index(type(filter)), filter.particles)
 
 
 def offered(process: Process, filter: Any, most: int) -> tuple[Filter, ...]:
+    """Return the filters to choose among: the user's own, or else all that suit the model."""
     return tuning.candidates(process, min(64, most)) if filter is None else (checked(filter),)
 
 
@@ -42,11 +46,11 @@ def best(
     points: Mapping[str, Array],
     most: int,
 ) -> tuple[FilterChoice, tuning.FilterNoise]:
-    """For all the data, at eight points from the posterior."""
-    found = tuning.choose(
+    """Choose the filter and size for all the data, judged at eight points from the posterior."""
+    noise = tuning.choose(
         estimator, _sized(estimator, filters), seed, points, 8, TARGET_VARIANCE, most
     )
-    return FilterChoice.among(filters, found.filter), found
+    return FilterChoice.among(filters, noise.filter), noise
 
 
 def lower_variance(
@@ -58,7 +62,10 @@ def lower_variance(
     stop: int,
     power: float,
 ) -> FilterChoice | None:
-    """A better filter, but only if noise is measured, so that a poor proposal grows nothing."""
+    """Return a less noisy filter, or None if this one cannot grow or is precise enough.
+
+    The variance is measured first, so that low acceptance from a poor proposal grows no filter.
+    """
     current = estimator.filter
     if not estimator.can_grow or current.particles >= most:
         return None
@@ -67,13 +74,13 @@ def lower_variance(
     # The rows still to come will add their own variance.
     target = TARGET_VARIANCE * max(stop / estimator.length, 0.4)
     limit = min(most, 8 * current.particles)
-    found = tuning.choose(
+    tuned = tuning.choose(
         estimator, _sized(estimator, filters), seed, points, 8, target, limit, stop, power
     ).filter
-    # Never smaller, so that the restarts must end.
-    least = current.particles * 2 if type(found) is type(current) else current.particles * 3 // 2
+    # The new filter is always larger, so that the restarts must end.
+    least = current.particles * 2 if type(tuned) is type(current) else current.particles * 3 // 2
     return FilterChoice.among(
-        filters, found.resized(min(max(found.particles, least, current.particles + 1), most))
+        filters, tuned.resized(min(max(tuned.particles, least, current.particles + 1), most))
     )
 
 
@@ -86,23 +93,25 @@ def surviving(
     stop: int,
     optional: bool,
 ) -> tuple[FilterChoice | None, int]:
-    """A filter of which a fair share of runs at 64 points get through, and the largest size tried.
+    """Find a filter of which a tenth of the runs at 64 points survive the rows before `stop`.
 
-    Unless the change is `optional`, any survivor at the largest size will do.
+    It returns that filter or None, and the largest size tried. Unless the change is `optional`, any
+    survivor at the largest size will do.
     """
     size = estimator.filter.particles
     limit = min(most, max(tuning.HOPELESS_PARTICLES, 2 * size))
     while estimator.can_grow and size < limit:
         size = min(8 * size, limit)
         for place, filter in enumerate(filters):
-            found, _ = estimator.using(filter.resized(size), runs=64).run(
+            estimate, _ = estimator.using(filter.resized(size), runs=64).run(
                 seed.child("survival", size), points, 64, stop
             )
-            share = np.isfinite(found.loglik).mean()
+            share = np.isfinite(estimate.loglik).mean()
             if share >= 0.1 or (share > 0 and size == limit and not optional):
                 return FilterChoice(place, size), size
     return None, size
 
 
 def _sized(estimator: Estimator, filters: Sequence[Filter]) -> list[Filter]:
+    """Give every filter the estimator's current number of particles."""
     return [filter.resized(estimator.filter.particles) for filter in filters]

@@ -1,4 +1,4 @@
-"""Metropolis-Hastings steps for many walkers, with an estimated likelihood."""
+"""Pseudo-marginal Metropolis-Hastings steps for many thetas at once."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,10 @@ _STEEP_FALL = 20.0
 
 
 class Thetas(NamedTuple):
-    """Each keeps the estimate that it was accepted with, split as in `Estimate`."""
+    """A sampler's positions, each with the likelihood estimate that it was accepted with.
+
+    `last` is the log-likelihood of the latest row, and `earlier` is that of the rows before it.
+    """
 
     position: np.ndarray
     log_prior: np.ndarray
@@ -24,13 +27,16 @@ class Thetas(NamedTuple):
     particle_states: list[np.ndarray]
 
     def log_target(self, power: float) -> np.ndarray:
+        """Return log prior + earlier + power * last, the tempered log posterior."""
         return self.log_prior + self.earlier + power * self.last
 
 
 class Move(NamedTuple):
+    """The thetas after one step, and which of them moved."""
+
     thetas: Thetas
     accepted: np.ndarray
-    # The squared length of the move made, in the proposal's own units.
+    # The squared Mahalanobis length of the move, under the proposal's covariance.
     jump: np.ndarray
 
 
@@ -41,9 +47,10 @@ def evaluate(
     position: np.ndarray,
     stop: int | None = None,
 ) -> tuple[Thetas, Estimate]:
+    """Compute each position's log prior, and run its filter over the rows before `stop`."""
     (values, log_prior), runs = problem.priors.evaluate(position), len(position)
-    found, particle_states = estimator.run(seed, problem.bound.params(values, runs), runs, stop)
-    return Thetas(position, log_prior, found.earlier, found.last, particle_states), found
+    estimate, particle_states = estimator.run(seed, problem.bound.params(values, runs), runs, stop)
+    return Thetas(position, log_prior, estimate.earlier, estimate.last, particle_states), estimate
 
 
 def steps(
@@ -56,10 +63,13 @@ def steps(
     stop: int | None = None,
     power: float = 1.0,
 ) -> tuple[list[Move], Estimate]:
-    """Each leaves invariant the posterior given the rows before `stop`, the last raised to `power`.
+    """Make one Metropolis-Hastings step for each row of `independent`.
 
-    `independent`, of shape (steps, walkers), says which proposals ignore where the walker stands.
-    All after the first step must, so that the filters of every step can run as one batch.
+    Each step leaves invariant the posterior given the rows before `stop`, with the likelihood of
+    the last of them raised to `power`.
+
+    `independent`, of shape (steps, thetas), says which proposals ignore the current position. All
+    after the first step must, so that the filters of every step can run as one batch.
     """
     assert independent[1:].all()
     generator, (count, size) = seed.child("proposal").generator(), thetas.position.shape
@@ -70,25 +80,30 @@ def steps(
     log_priors = problem.priors.evaluate(points.reshape(-1, size))[1].reshape(independent.shape)
     candidates = _may_pass_first_stage(thetas.log_prior, log_priors, first_stage_log_uniforms)
     batch = np.where(candidates[..., None], points, thetas.position).reshape(-1, size)
-    evaluated, found = evaluate(problem, estimator, seed, batch, stop)
+    evaluated, estimate = evaluate(problem, estimator, seed, batch, stop)
     moves = []
     for step, point in enumerate(points):
         proposed = take(evaluated, np.s_[step * count : (step + 1) * count])
-        steep = _steep_part(log_priors[step] - thetas.log_prior)
-        balance = proposal.log_density(thetas.position) - proposal.log_density(point)
-        gained = proposed.log_target(power) + np.where(independent[step], balance, 0)
-        needed = thetas.log_target(power) + steep + log_uniforms[step]
-        accepted = (steep > first_stage_log_uniforms[step]) & (gained > needed)
+        first_stage_log_ratio = _steep_part(log_priors[step] - thetas.log_prior)
+        log_proposal_ratio = proposal.log_density(thetas.position) - proposal.log_density(point)
+        log_numerator = proposed.log_target(power) + np.where(
+            independent[step], log_proposal_ratio, 0
+        )
+        log_threshold = thetas.log_target(power) + first_stage_log_ratio + log_uniforms[step]
+        accepted = (first_stage_log_ratio > first_stage_log_uniforms[step]) & (
+            log_numerator > log_threshold
+        )
         jump = np.where(accepted, proposal.squared_length(point - thetas.position), 0)
         thetas = _merged(accepted, proposed, thetas)
         moves.append(Move(thetas, accepted, jump))
-    return moves, found
+    return moves, estimate
 
 
 def _steep_part(change: np.ndarray) -> np.ndarray:
-    """Delayed acceptance tests this part of the change in the log prior first.
+    """Return the part of a change in the log prior that lies beyond ±`_STEEP_FALL`.
 
-    So absurd rates are rejected unsimulated. It is odd in the move, which keeps the step exact.
+    Delayed acceptance tests this part first, so absurd rates are rejected without being simulated.
+    It changes sign when the move is reversed, which keeps the step exact.
     """
     return change - np.clip(change, -_STEEP_FALL, _STEEP_FALL)
 
@@ -96,7 +111,7 @@ def _steep_part(change: np.ndarray) -> np.ndarray:
 def _may_pass_first_stage(
     log_prior: np.ndarray, log_priors: np.ndarray, first_stage_log_uniforms: np.ndarray
 ) -> np.ndarray:
-    """The proposals that pass the first test from some point that the walker may have reached."""
+    """Mark the proposals that pass the first test from some point that a theta may have reached."""
     lowest, candidates = log_prior, []
     for proposed, log_uniform in zip(log_priors, first_stage_log_uniforms, strict=True):
         candidates.append(_steep_part(proposed - lowest) > log_uniform)
@@ -105,7 +120,8 @@ def _may_pass_first_stage(
 
 
 def _merged(accepted: np.ndarray, proposed: Thetas, thetas: Thetas) -> Thetas:
-    # The clouds are large, so the new ones are overwritten instead of merged into a third set.
+    """Take the proposed theta where it was accepted, and the current one elsewhere."""
+    # Particle states are large, so the new ones are overwritten instead of copied to a third set.
     for new, old in zip(proposed.particle_states, thetas.particle_states, strict=True):
         np.copyto(new, old, where=~accepted.reshape(-1, *[1] * (new.ndim - 1)))
     kept = choose(

@@ -1,4 +1,4 @@
-"""What the online samplers share: parameters ride with the particles, and nothing is refiltered."""
+"""What the online samplers share: each particle carries its parameters, and no row is revisited."""
 
 import abc
 from collections.abc import Mapping
@@ -24,8 +24,8 @@ from jaxssm.presentation.labels import time_index
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Tree, take
 from jaxssm.runtime.errors import ModelError, one_of
-from jaxssm.runtime.execution.layout import check_fits
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.execution.layout import DeviceRequest, check_fits
+from jaxssm.runtime.random.streams import Key, Seed
 
 
 class OnlineState(NamedTuple):
@@ -42,7 +42,7 @@ class OnlineState(NamedTuple):
 
 
 def single_filter(process: Process, proposal: str | None) -> Filter:
-    """A filter of one particle. By default it is guided where a column is observed exactly."""
+    """Return a filter of one particle, guided by default where a column is observed exactly."""
     if proposal is None:
         bridge = process.bridge()
         if process.linear_gaussian:
@@ -59,6 +59,8 @@ def single_filter(process: Process, proposal: str | None) -> Filter:
 
 @dataclass
 class Online(abc.ABC):
+    """A particle filter over states and parameters jointly, with one particle for each draw."""
+
     problem: Problem
     seed: Seed
     draws: int
@@ -71,23 +73,27 @@ class Online(abc.ABC):
         check_fits(self.draws * size, f"{self.draws:,} draws", "Ask for fewer.")
 
     def build(self, filter: Filter) -> Estimator:
+        """Make the estimator that moves every particle across a row."""
         return self.problem.estimator(filter, self.draws, resumable=True)
 
     @abc.abstractmethod
-    def first_parameter_state(self) -> np.ndarray: ...
+    def first_parameter_state(self) -> np.ndarray:
+        """Return what each particle knows of the parameters before any data."""
 
     @abc.abstractmethod
     def values(self, seed: Seed, parameter_state: np.ndarray) -> dict[str, np.ndarray]:
-        """Each particle's parameters."""
+        """Return or draw each particle's parameters, on the natural scale."""
 
     @abc.abstractmethod
     def finish(self, state: OnlineState) -> tuple[float, list[str], str | None]:
-        """The result's ESS, its warnings, and why it is approximate, if it is."""
+        """Return the result's ESS, its warnings, and why it is approximate, if it is."""
 
     def after_resampling(self, seed: Seed, parameter_state: np.ndarray) -> np.ndarray:
+        """Rejuvenate the resampled parameter states. By default they stay as they are."""
         return parameter_state
 
     def after_moving(self, parameter_state: np.ndarray, state: Tree) -> np.ndarray:
+        """Update the parameter states from the new latent states. By default nothing changes."""
         return parameter_state
 
     def init(self) -> OnlineState:
@@ -107,6 +113,7 @@ class Online(abc.ABC):
         return state.row, len(self.problem.data), ""
 
     def step(self, state: OnlineState) -> OnlineState:
+        """Resample if the ESS is under half, then move and reweight the particles by one row."""
         seed, row = self.seed.child("row", state.row), state.row
         parameter_state, particle_states, log_weights, ancestors = state[:4]
         if weights.effective_size(log_weights) < self.draws / 2:
@@ -119,20 +126,25 @@ class Online(abc.ABC):
         params = self.problem.bound.params(
             self.values(seed.child("values"), parameter_state), self.draws
         )
-        found, particle_states = self.estimator.resume(seed, params, particle_states, row, row + 1)
-        if not np.isfinite(log_weights + found.loglik).any():
+        estimate, particle_states = self.estimator.resume(
+            seed, params, particle_states, row, row + 1
+        )
+        if not np.isfinite(log_weights + estimate.loglik).any():
             tried = f"with any of {self.draws:,} particles, though more draws or smc2 might"
-            raise self.problem.impossible(row, tried, FailureCounts().including(found))
+            raise self.problem.impossible(row, tried, FailureCounts().including(estimate))
         parameter_state = self.after_moving(parameter_state, self.estimator.state(particle_states))
-        log_weights, log_factor = weights.reweighted(log_weights, found.loglik)
+        log_weights, log_factor = weights.reweighted(log_weights, estimate.loglik)
         log_evidence = state.log_evidence + log_factor
-        seen = {
+        summary = {
             "ess": weights.effective_size(log_weights),
             "lineages": 1 / np.sum(np.bincount(ancestors, weights.normalised(log_weights)) ** 2),
             "log_evidence": log_evidence,
             **weights.describe(self.values(seed.child("report"), parameter_state), log_weights),
         }
-        history, failures = weights.extended(state.history, seen), state.failures.including(found)
+        history, failures = (
+            weights.extended(state.history, summary),
+            state.failures.including(estimate),
+        )
         return OnlineState(
             parameter_state,
             particle_states,
@@ -145,6 +157,7 @@ class Online(abc.ABC):
         )
 
     def run(self, progress: bool | None, state: OnlineState | None = None) -> Posterior:
+        """Filter the remaining rows, from `state` or from the start, and build the result."""
         state = drive(self, lambda: state or self.init(), self.method, progress)
         chosen = weights.shuffled(self.seed.child("result"), state.log_weights)
         data = self.problem.data
@@ -171,8 +184,14 @@ class Online(abc.ABC):
 
     @classmethod
     def update(
-        cls, posterior: Posterior, key: Any, data: Data, progress: bool | None, devices: Any
+        cls,
+        posterior: Posterior,
+        key: Key,
+        data: Data,
+        progress: bool | None,
+        devices: DeviceRequest,
     ) -> Posterior:
+        """Continue a result of this sampler over the new rows of `data`."""
         saved: Mapping[str, Any] = posterior.continuation.saved
         sampler = cls(
             Problem.continuing(posterior, data, devices), Seed.of(key), **saved["settings"]

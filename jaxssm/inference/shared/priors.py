@@ -22,11 +22,12 @@ from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.execution.precision import full_precision
 from jaxssm.runtime.random.streams import Seed
 
+# The exponential of this unconstrained coordinate is still finite in float64.
 _FARTHEST = 700.0
 
 
 class Priors:
-    """A position is a vector that joins all the parameters that have a distribution."""
+    """The joint prior over positions, which are vectors of all the parameters not fixed."""
 
     def __init__(self, priors: Any) -> None:
         if not isinstance(priors, Mapping):
@@ -59,13 +60,14 @@ class Priors:
         self.size = sum(math.prod(_free_shape(law)) for law in self._laws)
 
     def sample(self, seed: Seed, count: int) -> np.ndarray:
+        """Draw positions from the prior, as an array of shape (count, size)."""
         with _precisely():
             position = np.asarray(_sample(self._laws, seed.words, count))
         # A draw that rounds to the edge of its support comes back to just inside.
         return np.nan_to_num(position, nan=np.nan, posinf=_FARTHEST, neginf=-_FARTHEST)
 
     def evaluate(self, position: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """For rows of positions: the natural values, and the log density with its Jacobian."""
+        """Return each position's natural values, and its log prior density with the Jacobian."""
         with _precisely():
             values, density = jax.tree.map(np.asarray, _evaluate(self._laws, position))
         return dict(zip(self.names, values, strict=True)), np.where(
@@ -73,10 +75,11 @@ class Priors:
         )
 
     def values(self, position: np.ndarray) -> dict[str, np.ndarray]:
+        """Map rows of positions to the parameters' values on the natural scale."""
         return self.evaluate(position)[0]
 
     def positions(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The inverse of `values`, which is not finite outside the priors' support."""
+        """Invert `values`. The result is not finite outside the priors' support."""
         parts = []
         with _precisely():
             for name, law in zip(self.names, self._laws, strict=True):
@@ -88,17 +91,17 @@ class Priors:
         return np.concatenate(parts, axis=1)
 
     def chain_values(self, position: np.ndarray) -> dict[str, np.ndarray]:
-        """For positions with the leading axes (chain, draw)."""
+        """Apply `values` to positions with the leading axes (chain, draw)."""
         flat = self.values(position.reshape(-1, self.size))
         return {name: v.reshape(position.shape[:2] + v.shape[1:]) for name, v in flat.items()}
 
     def traced(self, position: Array) -> tuple[dict[str, Array], Array]:
-        """`evaluate` for one position, inside compiled code and at the user's precision."""
+        """Evaluate one position inside compiled code, at the user's precision."""
         values, density = _at(tuple(self.given[name] for name in self.names), position)
         return dict(zip(self.names, values, strict=True)), density
 
     def fingerprint(self) -> dict[str, Any]:
-        """Values and densities at fixed points, which tell priors apart."""
+        """Return values and densities at fixed points, which tell one prior from another."""
         points = (
             np.sin(np.arange(1.0, 1 + 8 * self.size)).reshape(8, self.size)
             * np.arange(1, 9)[:, None]
@@ -115,6 +118,7 @@ class Priors:
 
 @contextlib.contextmanager
 def _precisely() -> Iterator[None]:
+    """Compute in float64 on the host, without NumPyro's checks of arguments."""
     with on_host(), dist.distribution.validation_enabled(False):
         yield
 
@@ -124,6 +128,7 @@ def _widened(leaf: Any) -> Any:
 
 
 def _check(name: str, law: Any) -> None:
+    """Refuse a prior that is discrete, improper or has invalid arguments."""
     label = f"The prior of {name!r}, {type(law).__name__},"
     if isinstance(law, dist.Delta):
         raise ModelError(f"{label} has no density. To fix a parameter, give a plain number.")
@@ -146,9 +151,9 @@ def _check(name: str, law: Any) -> None:
 
 
 def _parts(law: Any) -> tuple[Any, list[Any]]:
-    """The distribution to walk on, and the transforms that lead from it to the value.
+    """Split a prior into its base distribution and the transforms from that to the value.
 
-    So LogUniform is walked in its logarithm.
+    Samplers move on the base, so a LogUniform parameter moves by its logarithm.
     """
     if isinstance(law, dist.Independent):
         return _parts(law.base_dist)
@@ -162,6 +167,7 @@ def _parts(law: Any) -> tuple[Any, list[Any]]:
 
 
 def _free_shape(law: Any) -> tuple[int, ...]:
+    """Return a parameter's shape on the unconstrained scale."""
     base = _parts(law)[0]
     return biject_to(base.support).inverse_shape(base.shape())
 
@@ -180,6 +186,7 @@ def _sample(laws: tuple[Any, ...], words: Array, count: int) -> Array:
 
 
 def _draw(law: Any, key: Array, count: int) -> Array:
+    """Draw on the unconstrained scale. Gamma and Beta draws are made in logs, against underflow."""
     shape = (count, *law.shape())
     if isinstance(law, dist.Gamma):
         return jax.random.loggamma(key, law.concentration, shape) - jnp.log(law.rate)
@@ -191,6 +198,7 @@ def _draw(law: Any, key: Array, count: int) -> Array:
 
 
 def _at(laws: tuple[Any, ...], position: Array) -> tuple[list[Array], Array]:
+    """Return the natural values and the log prior density at one position."""
     values, density, used = [], 0.0, 0
     for law in laws:
         shape, (base, transforms) = _free_shape(law), _parts(law)
@@ -206,7 +214,10 @@ _evaluate = jax.jit(full_precision(jax.vmap(_at, (None, 0))))
 
 
 def _constrained(law: Any, free: Array) -> tuple[Array, Array]:
-    """Gamma and Beta have closed forms that hold where the value itself underflows."""
+    """Map an unconstrained value into the support, and give its log density with the Jacobian.
+
+    Gamma and Beta have closed forms that hold even where the value itself underflows.
+    """
     if isinstance(law, dist.Gamma):
         a, scaled = law.concentration, free + jnp.log(law.rate)
         return jnp.exp(free), a * scaled - jnp.exp(scaled) - gammaln(a)

@@ -17,7 +17,7 @@ from jaxssm.models.shared.process import Process
 from jaxssm.results.posterior import Continuation, Posterior
 from jaxssm.runtime.arrays import float_type, is_traced
 from jaxssm.runtime.errors import DataError, ModelError, warn
-from jaxssm.runtime.execution.layout import read_devices
+from jaxssm.runtime.execution.layout import DeviceRequest, read_devices
 from jaxssm.simulators.protocol import is_fault
 from jaxssm.storage.records import digest_functions, is_whole, record, restore, same
 
@@ -30,35 +30,37 @@ class FailureCounts(NamedTuple):
     faults: int = 0
     fault_status: int = 0
 
-    def including(self, found: Estimate) -> "FailureCounts":
-        faulty = is_fault(found.failure)
+    def including(self, estimate: Estimate) -> "FailureCounts":
+        """Return these counts with the failures of one more batch of runs added."""
+        faulty = is_fault(estimate.failure)
         return FailureCounts(
-            self.exhausted + int(found.given_up[~faulty].sum(dtype=np.int64)),
-            max(self.exhausted_status, int(found.failure[~faulty].max(initial=0))),
+            self.exhausted + int(estimate.given_up[~faulty].sum(dtype=np.int64)),
+            max(self.exhausted_status, int(estimate.failure[~faulty].max(initial=0))),
             self.faults + int(faulty.sum()),
-            max(self.fault_status, int(found.failure[faulty].max(initial=0))),
+            max(self.fault_status, int(estimate.failure[faulty].max(initial=0))),
         )
 
     def warnings(self, process: Process) -> list[str]:
-        found = []
+        """Describe the particles given up and the faults, with one warning for each kind."""
+        messages = []
         if self.exhausted:
-            found.append(
+            messages.append(
                 f"{self.exhausted:,} particle(s) were given up and got weight zero, which is "
                 "harmless only at parameters that fit badly anyway. Each "
                 f"{process.explain(self.exhausted_status)}"
             )
         if self.faults:
-            found.append(
+            messages.append(
                 f"{self.faults:,} set(s) of parameters were rejected, as if the priors ruled them "
                 f"out. {process.explain(self.fault_status)}"
             )
-        return found
+        return messages
 
 
 def impossible(
     data: Data, process: Process, row: int, tried: str, failures: FailureCounts
 ) -> DataError:
-    """The error for a row that no particle survived."""
+    """Build the error for a row that no particle survived."""
     cells = ", ".join(f"{name} = {data[name][row]:.10g}" for name in process.columns)
     causes = "".join(f" {text}" for text in failures.warnings(process))
     return DataError(
@@ -69,8 +71,10 @@ def impossible(
 
 
 class Problem:
+    """A model, data and priors that have been checked against each other."""
+
     def __init__(
-        self, model: Model, data: Data, priors: Mapping[str, Any], devices: Any = None
+        self, model: Model, data: Data, priors: Mapping[str, Any], devices: DeviceRequest = None
     ) -> None:
         if is_traced():
             raise ModelError(
@@ -88,10 +92,11 @@ class Problem:
         )
 
     def params(self, position: np.ndarray) -> dict[str, np.ndarray]:
+        """Return all the model's parameters, fixed ones included, for rows of positions."""
         return self.bound.params(self.priors.values(position), len(position))
 
     def _identify(self) -> dict[str, Any]:
-        """What tells this problem from another, as plain data."""
+        """Return plain data that tell this problem from another."""
         model = record(self.model)
         return {
             "model": model,
@@ -102,7 +107,7 @@ class Problem:
         }
 
     def difference(self, identity: Mapping[str, Any]) -> str | None:
-        """The first thing in which the problem with that identity was another."""
+        """Name the first thing in which a saved problem differs from this one, if any does."""
         own, model = self.identity, identity["model"]
         # Restoring it fills in the arguments that later releases have added.
         if not same(own["model"], record(restore(model)) if is_whole(model) else model):
@@ -136,7 +141,7 @@ class Problem:
         update: Callable[..., Posterior] | None = None,
         **parts: Any,
     ) -> Posterior:
-        """The result, for `values` of shape (chain, draw, ...), with every warning given once."""
+        """Build the result from `values` of shape (chain, draw, ...), giving each warning once."""
         approximation = approximation or (filter.approximation if filter else None)
         if approximation:
             parts["log_evidence"] = None
@@ -175,8 +180,8 @@ class Problem:
         )
 
     @classmethod
-    def continuing(cls, posterior: Posterior, data: Data, devices: Any) -> "Problem":
-        """The same problem on longer data."""
+    def continuing(cls, posterior: Posterior, data: Data, devices: DeviceRequest) -> "Problem":
+        """Rebuild a result's problem on longer data, and check that nothing else has changed."""
         model, priors, old = posterior.model, posterior.priors, posterior.data
         assert model is not None
         assert priors is not None

@@ -1,4 +1,4 @@
-"""Proposing parameters from the shape of a cloud of them."""
+"""Metropolis-Hastings proposals, fitted to the mean and covariance of a sample of positions."""
 
 import math
 from collections.abc import Callable
@@ -17,35 +17,41 @@ class Proposal(NamedTuple):
     """A Student t fitted to the posterior, or else a random walk of the same shape."""
 
     mean: np.ndarray
+    # The lower Cholesky factor of the covariance.
     factor: np.ndarray
 
     @classmethod
     def fit(cls, position: np.ndarray, least_variance: np.ndarray | float = 0.0) -> "Proposal":
+        """Fit the mean and covariance, with `least_variance` added to the diagonal."""
         offsets = position - position.mean(axis=0)
         covariance = np.einsum("ni,nj->ij", offsets, offsets) / (len(position) - 1)
         ridge = least_variance + 1e-9 * np.diag(covariance) + 1e-24
         return cls(position.mean(axis=0), np.linalg.cholesky(covariance + np.diag(ridge)))
 
     def noise(self, generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """Gaussian, with the cloud's covariance."""
+        """Draw Gaussian noise with mean zero and the fitted covariance."""
         return _times(self.factor, generator.standard_normal((*shape, len(self.mean))))
 
     def draw(
         self, generator: np.random.Generator, position: np.ndarray, independent: np.ndarray
     ) -> np.ndarray:
-        """A point for each entry of `independent`, whose last axis follows the positions."""
+        """Propose from the Student t where `independent` is true, and by random walk elsewhere.
+
+        The last axis of `independent` follows the positions.
+        """
         noise, each = self.noise(generator, independent.shape), (*independent.shape, 1)
-        tails = np.sqrt(_DEGREES_OF_FREEDOM / generator.chisquare(_DEGREES_OF_FREEDOM, each))
+        t_scale = np.sqrt(_DEGREES_OF_FREEDOM / generator.chisquare(_DEGREES_OF_FREEDOM, each))
         # A range of step sizes suits a curved posterior too, and needs no tuning.
-        stride = 2.4 / math.sqrt(len(self.mean)) * 4.0 ** -(generator.random(each) ** 2)
-        far, near = self.mean + tails * noise, position + stride * noise
-        return np.where(independent[..., None], far, near)
+        step_size = 2.4 / math.sqrt(len(self.mean)) * 4.0 ** -(generator.random(each) ** 2)
+        student_t, random_walk = self.mean + t_scale * noise, position + step_size * noise
+        return np.where(independent[..., None], student_t, random_walk)
 
     def squared_length(self, offsets: np.ndarray) -> np.ndarray:
+        """Return the squared Mahalanobis length of each offset."""
         return np.sum(_times(np.linalg.inv(self.factor), offsets) ** 2, axis=-1)
 
     def log_density(self, position: np.ndarray) -> np.ndarray:
-        """Of the Student t, up to a constant."""
+        """Return the log density of the Student t, up to a constant."""
         power = (_DEGREES_OF_FREEDOM + len(self.mean)) / 2
         return -power * np.log1p(self.squared_length(position - self.mean) / _DEGREES_OF_FREEDOM)
 
@@ -64,7 +70,10 @@ class CrossFitted(NamedTuple):
     def fit(
         cls, position: np.ndarray, families: np.ndarray, least_variance: np.ndarray
     ) -> "Proposal | CrossFitted":
-        """The draws of one of the `families` share a fold, since they began as copies."""
+        """Fit a proposal for each fold, or a single one if there are too few families.
+
+        The draws of one of the `families` share a fold, since they began as copies.
+        """
         distinct, index = np.unique(families, return_inverse=True)
         if len(distinct) < 2 * position.shape[1] + 2 * _FOLDS:
             return Proposal.fit(position, least_variance)
@@ -91,19 +100,20 @@ class CrossFitted(NamedTuple):
     def _by_fold(
         self, function: Callable[[Proposal, np.ndarray], np.ndarray], rows: np.ndarray
     ) -> np.ndarray:
-        found = np.empty(len(rows))
+        """Apply `function` to each row, with the proposal of that row's fold."""
+        results = np.empty(len(rows))
         for k, proposal in enumerate(self.proposals):
-            found[self.folds == k] = function(proposal, rows[self.folds == k])
-        return found
+            results[self.folds == k] = function(proposal, rows[self.folds == k])
+        return results
 
 
 def better_share(independent: np.ndarray, jump: np.ndarray) -> float:
-    """Mostly the kind of proposal that moved further, and still some of the other."""
+    """Return the next share of independent proposals, favouring the kind that jumped further."""
     if independent.all() or not independent.any():
         return EVENLY
     return MOSTLY if jump[independent].mean() >= jump[~independent].mean() else SELDOM
 
 
 def _times(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Without BLAS, whose threads would spin on the cores that the filters need."""
+    """Apply the matrix to each row without BLAS, whose threads would take the filters' cores."""
     return np.einsum("ij,...j->...i", matrix, rows)

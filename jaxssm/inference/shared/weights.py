@@ -12,6 +12,7 @@ _LEVELS = (0.025, 0.5, 0.975)
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
+    """Return the weights w / sum(w), from their logs."""
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
 
@@ -22,15 +23,17 @@ def _log_sum(logs: np.ndarray) -> float:
 
 
 def effective_size(log_weights: np.ndarray) -> float:
+    """Return the effective sample size sum(w)^2 / sum(w^2), or 0 if every weight is 0."""
     return 0.0 if log_weights.max() == -np.inf else float(1 / np.sum(normalised(log_weights) ** 2))
 
 
 def collapsed(ess: float, draws: int) -> bool:
+    """Say whether an ESS is too small to stand for the posterior."""
     return ess < min(FEW_SURVIVORS, draws / 10)
 
 
 def reweighted(log_weights: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, float]:
-    """The new normalised log weights, and the log of the factors' weighted mean."""
+    """Return the new normalised log weights, and the log of the factors' weighted mean."""
     joint = log_weights + log_factors
     total = _log_sum(joint)
     return joint - total, float(total - _log_sum(log_weights))
@@ -39,6 +42,7 @@ def reweighted(log_weights: np.ndarray, log_factors: np.ndarray) -> tuple[np.nda
 def systematic(
     generator: np.random.Generator, log_weights: np.ndarray, count: int | None = None
 ) -> np.ndarray:
+    """Draw `count` ancestor indices by systematic resampling, never one of weight zero."""
     count = count or len(log_weights)
     weights = normalised(log_weights)
     live = np.flatnonzero(weights)
@@ -49,13 +53,13 @@ def systematic(
 
 
 def shuffled(seed: Seed, log_weights: np.ndarray, count: int | None = None) -> np.ndarray:
-    """The indices of equally weighted draws, in random order."""
+    """Return the indices of equally weighted draws, in random order."""
     generator = seed.generator()
     return generator.permutation(systematic(generator, log_weights, count))
 
 
 def describe(values: Mapping[str, np.ndarray], log_weights: np.ndarray) -> dict[str, float]:
-    """Each parameter's mean, sd and quantiles, as one row of a sampler's history."""
+    """Return each parameter's weighted mean, sd and quantiles, as one row of a history."""
     weights, row = normalised(log_weights), {}
     live = weights > 0
     for name, column in flattened(values, 1).items():
@@ -69,6 +73,7 @@ def describe(values: Mapping[str, np.ndarray], log_weights: np.ndarray) -> dict[
 
 
 def extended(history: Mapping[str, np.ndarray], row: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """Return the history with one more row."""
     return {
         name: np.append(history[name], value) if history else np.array([value])
         for name, value in row.items()

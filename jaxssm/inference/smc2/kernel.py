@@ -39,7 +39,7 @@ class Smc2State(NamedTuple):
     independent_share: float
     history: dict[str, np.ndarray]
     failures: FailureCounts
-    # The most of their past that moves left in the draws.
+    # The largest rank correlation that any round of moves left between its start and its end.
     rank_correlation: float
     # Each draw's ancestor before each of the latest resamplings, of shape (draws, resamplings).
     ancestors: np.ndarray | None = None
@@ -47,6 +47,8 @@ class Smc2State(NamedTuple):
 
 @dataclass
 class Smc2:
+    """The steps of SMC²: reweight by a row, and resample and move when the ESS is low."""
+
     problem: Problem
     seed: Seed
     # The filters to choose among, at their starting sizes.
@@ -59,6 +61,7 @@ class Smc2:
     _estimators: dict[FilterChoice, Estimator] = field(default_factory=dict, init=False)
 
     def estimator(self, choice: FilterChoice) -> Estimator:
+        """Return the estimator for a choice of filter, which is built on first use."""
         if choice not in self._estimators:
             estimator = self.problem.estimator(choice.of(self.filters), self.draws, resumable=True)
             what = f"{self.draws:,} draws of {choice.particles:,} particles"
@@ -71,9 +74,10 @@ class Smc2:
         return self.fresh(FilterChoice(0, self.filters[0].particles), 0, FailureCounts())
 
     def fresh(self, choice: FilterChoice, restarts: int, failures: FailureCounts) -> Smc2State:
-        """A larger filter starts again from the prior.
+        """Draw new thetas from the prior, at the start and whenever the filter has grown.
 
-        Swapping it in and reweighting by new / old estimate is biased where estimates can be 0.
+        Swapping a larger filter in, and reweighting by the ratio of the new estimate to the old,
+        would be biased where estimates can be 0.
         """
         particle_states = self.estimator(choice).blank(self.draws)
         position = self.problem.priors.sample(self.seed.child("prior", restarts), self.draws)
@@ -92,24 +96,24 @@ class Smc2:
         estimator, old, stop = self.estimator(state.choice), state.thetas, state.row + 1
         values = self.problem.priors.values(old.position)
         params = self.problem.bound.params(values, self.draws)
-        found, particle_states = estimator.resume(
+        estimate, particle_states = estimator.resume(
             seed, params, old.particle_states, state.row, stop
         )
         thetas = old._replace(
-            earlier=old.earlier + old.last, last=found.loglik, particle_states=particle_states
+            earlier=old.earlier + old.last, last=estimate.loglik, particle_states=particle_states
         )
-        state = state._replace(thetas=thetas, row=stop, failures=state.failures.including(found))
-        larger = self._surviving_filter(state, seed, found)
-        if not larger:
-            state, ess, rates, larger = self._temper(state, seed)
-        if larger:
-            return self.fresh(larger, state.restarts + 1, state.failures)
-        if rates:
+        state = state._replace(thetas=thetas, row=stop, failures=state.failures.including(estimate))
+        larger_filter = self._surviving_filter(state, seed, estimate)
+        if not larger_filter:
+            state, ess, acceptances, larger_filter = self._temper(state, seed)
+        if larger_filter:
+            return self.fresh(larger_filter, state.restarts + 1, state.failures)
+        if acceptances:
             values = self.problem.priors.values(state.thetas.position)
         row: dict[str, Any] = {
             "ess": ess,
-            "acceptance": np.mean(rates) if rates else np.nan,
-            "moves": len(rates),
+            "acceptance": np.mean(acceptances) if acceptances else np.nan,
+            "moves": len(acceptances),
             "particles": state.choice.particles,
             "log_evidence": np.nan if estimator.filter.approximation else state.log_evidence,
             **weights.describe(values, state.log_weights),
@@ -117,48 +121,52 @@ class Smc2:
         return state._replace(history=weights.extended(state.history, row))
 
     def sample(self, state: Smc2State, count: int | None = None) -> Thetas:
-        """Equally weighted, in random order, and without their clouds."""
+        """Return equally weighted thetas in random order, without their particle states."""
         return take(state.thetas._replace(particle_states=[]), self._chosen(state, count))
 
     def effective_size(self, state: Smc2State) -> float:
-        """What the draws of `sample` are worth, given that relatives among them stay alike."""
+        """Return the ESS of `sample`, given that draws with a common ancestor are correlated."""
         chosen = self._chosen(state)
         position = state.thetas.position[chosen]
         families = () if state.ancestors is None else state.ancestors[chosen].T
         return min([distinct_size(position), *(clustered_size(position, f) for f in families)])
 
     def _chosen(self, state: Smc2State, count: int | None = None) -> np.ndarray:
+        """Return the indices of the thetas that make up the equally weighted result."""
         return weights.shuffled(self.seed.child("result"), state.log_weights, count)
 
     def _temper(
         self, state: Smc2State, seed: Seed
     ) -> tuple[Smc2State, float, list[float], FilterChoice | None]:
-        """Weigh by the last row, in stages if need be, with moves wherever the ESS is low.
+        """Reweight by the last row, tempered if need be, and move wherever the ESS is low.
 
-        Also gives the lowest ESS, each move's acceptance, and any filter to start again with.
+        It returns the state, the lowest ESS, each move's acceptance rate, and any filter to start
+        again with.
         """
-        power, rates, ess, larger = 0.0, [], float(self.draws), None
-        for stage in range(_MOST_TEMPERINGS + 1):
-            gain = 1 - power if stage == _MOST_TEMPERINGS else _largest_gain(state, 1 - power)
-            power = 1.0 if gain == 1 - power else power + gain
-            log_weights, factor = weights.reweighted(state.log_weights, gain * state.thetas.last)
-            size = weights.effective_size(log_weights)
-            state = state._replace(
-                log_weights=log_weights, log_evidence=state.log_evidence + factor
+        power, acceptances, lowest_ess, larger = 0.0, [], float(self.draws), None
+        for level in range(_MOST_TEMPERINGS + 1):
+            increment = 1 - power if level == _MOST_TEMPERINGS else _largest_gain(state, 1 - power)
+            power = 1.0 if increment == 1 - power else power + increment
+            log_weights, log_factor = weights.reweighted(
+                state.log_weights, increment * state.thetas.last
             )
-            ess = min(ess, size)
-            if power < 1 or size < self.draws / 2:
-                state, accepted, larger = self._move(state, seed.child("tempering", stage), power)
-                rates += accepted
+            current_ess = weights.effective_size(log_weights)
+            state = state._replace(
+                log_weights=log_weights, log_evidence=state.log_evidence + log_factor
+            )
+            lowest_ess = min(lowest_ess, current_ess)
+            if power < 1 or current_ess < self.draws / 2:
+                state, accepted, larger = self._move(state, seed.child("tempering", level), power)
+                acceptances += accepted
             if larger or power == 1:
                 break
-        return state, ess, rates, larger
+        return state, lowest_ess, acceptances, larger
 
     def _move(
         self, state: Smc2State, seed: Seed, power: float
     ) -> tuple[Smc2State, list[float], FilterChoice | None]:
-        """Resample, and move until the copies forget their parents or the filter must grow."""
-        # Lets a cloud spread out again even from a single survivor.
+        """Resample, then move until the copies decorrelate or the filter must grow."""
+        # A least variance lets the thetas spread out again even from a single survivor.
         few = weights.effective_size(state.log_weights) < weights.FEW_SURVIVORS
         least_variance = state.thetas.position.var(axis=0) * (1e-3 if few else 0)
         ancestor_indices = weights.systematic(seed.generator(), state.log_weights)
@@ -193,10 +201,10 @@ class Smc2:
     def _propose(
         self, state: Smc2State, seed: Seed, power: float, least_variance: np.ndarray
     ) -> tuple[Smc2State, float]:
-        """One Metropolis-Hastings step, and the share of draws that it moved."""
+        """Make one Metropolis-Hastings step, and return the state and the acceptance rate."""
         assert state.ancestors is not None
         independent = seed.generator().random((1, self.draws)) < state.independent_share
-        (move,), found = metropolis.steps(
+        (move,), estimate = metropolis.steps(
             self.problem,
             self.estimator(state.choice),
             seed,
@@ -209,13 +217,14 @@ class Smc2:
         state = state._replace(
             thetas=move.thetas,
             independent_share=better_share(independent[0], move.jump),
-            failures=state.failures.including(found),
+            failures=state.failures.including(estimate),
         )
         return state, float(move.accepted.mean())
 
     def _lower_variance_filter(
         self, state: Smc2State, seed: Seed, power: float
     ) -> FilterChoice | None:
+        """Return a larger filter if this one is too noisy at eight of the thetas, or else None."""
         points = self.problem.params(state.thetas.position[seed.generator().choice(self.draws, 8)])
         estimator, most = self.estimator(state.choice), self.max_particles
         return filter_choice.lower_variance(
@@ -223,17 +232,17 @@ class Smc2:
         )
 
     def _surviving_filter(
-        self, state: Smc2State, seed: Seed, found: Estimate
+        self, state: Smc2State, seed: Seed, estimate: Estimate
     ) -> FilterChoice | None:
-        """A filter that gets past a row which nearly every run of this one died at."""
-        before, alive = state.log_weights, np.isfinite(found.loglik)
+        """Return a filter that gets past a row at which nearly every run died, or else None."""
+        before, alive = state.log_weights, np.isfinite(estimate.loglik)
         survivors = weights.effective_size(np.where(alive, before, -np.inf))
         if not weights.collapsed(survivors, self.draws):
             return None
         estimator, larger = self.estimator(state.choice), None
         tried = f"at any of {self.draws:,} sets of parameters"
         # More particles are no cure for a fault or an exhausted budget.
-        if (found.failure[~alive & np.isfinite(before)] == 0).any():
+        if (estimate.failure[~alive & np.isfinite(before)] == 0).any():
             chosen = weights.systematic(seed.generator(), before, 64)
             points = self.problem.params(state.thetas.position[chosen])
             larger, most = filter_choice.surviving(
@@ -241,25 +250,26 @@ class Smc2:
             )
             tried += f", with up to {most:,} particles each" * (most > 1)
         if not survivors and not larger:
-            raise self.problem.impossible(state.row - 1, tried, FailureCounts().including(found))
+            raise self.problem.impossible(state.row - 1, tried, FailureCounts().including(estimate))
         return larger
 
 
 def _largest_gain(state: Smc2State, most: float) -> float:
-    """How much of the last row can come in before the survivors' ESS halves."""
+    """Return the rise in the tempering exponent, up to `most`, that halves the survivors' ESS."""
     alive = np.isfinite(state.log_weights + state.thetas.last)
     log_weights, last = state.log_weights[alive], state.thetas.last[alive]
     floor = weights.effective_size(log_weights) / 2
 
-    def spare(log_gain: float) -> float:
+    def excess_ess(log_gain: float) -> float:
         return weights.effective_size(log_weights + np.exp(log_gain) * (last - last.max())) - floor
 
-    if spare(np.log(most)) >= 0:
+    if excess_ess(np.log(most)) >= 0:
         return most
-    return float(np.exp(brentq(spare, -50 - np.log1p(np.ptp(last)), np.log(most), xtol=1e-2)))
+    return float(np.exp(brentq(excess_ess, -50 - np.log1p(np.ptp(last)), np.log(most), xtol=1e-2)))
 
 
 def _rank_correlation(began: np.ndarray, now: np.ndarray) -> float:
+    """Return the largest Spearman correlation of any parameter between two sets of positions."""
     a, b = (rankdata(x, axis=0) - (len(x) + 1) / 2 for x in (began, now))
     scale = np.sqrt((a * a).sum(0) * (b * b).sum(0))
     return float(np.divide((a * b).sum(0), scale, out=np.ones(len(scale)), where=scale > 0).max())

@@ -17,7 +17,7 @@ _MOVES = 5
 def pilot(
     sampler: Smc2, progress: bool | None, checkpoint: Checkpoint | None
 ) -> tuple[Smc2State, np.ndarray]:
-    """The run's last state, and the positions of `PILOT_DRAWS` equally weighted draws."""
+    """Run a small SMC², and return its last state and `PILOT_DRAWS` equally weighted positions."""
 
     def run(label: str, draws: int) -> tuple[Smc2State, np.ndarray]:
         seed = sampler.seed.child(label)

@@ -22,12 +22,13 @@ from jaxssm.presentation.labels import time_index
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.errors import ModelError, whole_number
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.execution.layout import DeviceRequest
+from jaxssm.runtime.random.streams import Key, Seed
 from jaxssm.storage.records import is_whole, record, restore
 
 
 def smc2(
-    key: Any,
+    key: Key,
     model: Model,
     data: Data,
     priors: Mapping[str, Any],
@@ -37,13 +38,45 @@ def smc2(
     max_particles: int = tuning.MAX_PARTICLES,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    devices: Any = None,
+    devices: DeviceRequest = None,
 ) -> Posterior:
-    """The posterior and the evidence, by taking in the data row by row. It needs no tuning.
+    """Sample the posterior and estimate the evidence by SMC², row by row. It needs no tuning.
 
-    With `filter=None` and over 512 `draws`, a small pilot run picks the filter and its size. A
-    filter that proves too noisy, a given one too, grows up to `max_particles`. Each size compiles
+    A filter that proves too noisy, a given one too, grows up to `max_particles`. Each size compiles
     anew.
+
+    Args:
+        key: An integer seed or a JAX key.
+        model: The model.
+        data: The observations.
+        priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
+        filter: The filter that estimates the likelihood. With None and over 512 `draws`, a small
+            pilot run picks the filter and its size.
+        draws: The number of parameter particles, which is also the number of draws returned.
+        max_particles: The largest number of particles to which a filter may grow.
+        progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
+        checkpoint: A file in which the run is saved as it goes. Repeating the call resumes from it.
+        devices: The devices that share the work: a number of them, "all", or a list of JAX devices.
+            None uses the default device.
+
+    Returns:
+        A `Posterior` with the log evidence and a history by row. Its `update` takes in more data.
+
+    Examples:
+        >>> import jaxssm as ssm
+        >>> model = ssm.ReactionModel(
+        ...     "X -> 0, rate = mu", initial={"X": 50}, observe={"y": "Normal(X, 3)"}
+        ... )
+        >>> data = ssm.Data([1, 2], {"y": [41, 33]})
+        >>> import numpyro.distributions as dist
+        >>> priors = {"mu": dist.LogNormal(-1.5, 0.3)}
+        >>> posterior = ssm.smc2(0, model, data, priors, filter=ssm.Bootstrap(50), draws=100)
+        >>> posterior.draws["mu"].shape
+        (1, 100)
+
+    References:
+        Chopin, Jacob and Papaspiliopoulos (2013). SMC²: an efficient algorithm for sequential
+            analysis of state space models. Journal of the Royal Statistical Society B.
     """
     seed, draws = Seed.of(key), whole_number("draws", draws, 10)
     most = whole_number("max_particles", max_particles)
@@ -72,8 +105,9 @@ def smc2(
 
 
 def update_smc2(
-    posterior: Posterior, key: Any, data: Data, progress: bool | None, devices: Any
+    posterior: Posterior, key: Key, data: Data, progress: bool | None, devices: DeviceRequest
 ) -> Posterior:
+    """Continue a result of `smc2` over the new rows of `data`."""
     problem, saved = Problem.continuing(posterior, data, devices), posterior.continuation.saved
     if not is_whole(saved["filters"]) and posterior.filter is None:
         raise ModelError(
@@ -87,6 +121,7 @@ def update_smc2(
 
 
 def _result(sampler: Smc2, state: Smc2State) -> Posterior:
+    """Build the `Posterior` from the final state, with what `update` needs to go on."""
     problem, thetas, history = sampler.problem, sampler.sample(state), state.history
     ess, rates = sampler.effective_size(state), history["acceptance"][history["moves"] > 0]
     diagnostics = {
@@ -116,20 +151,21 @@ def _result(sampler: Smc2, state: Smc2State) -> Posterior:
 
 
 def _warnings(state: Smc2State, ess: float, data: Data) -> list[str]:
-    sizes, draws, found = state.history["ess"], len(state.log_weights), []
+    """Return warnings if the weights collapsed at some row, or if the moves were stuck."""
+    row_ess, draws, messages = state.history["ess"], len(state.log_weights), []
     advice = (
-        f"The hardest row was row {row_name(data, int(sizes.argmin()))}. If it is an outlier, "
+        f"The hardest row was row {row_name(data, int(row_ess.argmin()))}. If it is an outlier, "
         "observe through a heavy-tailed law such as StudentT. Otherwise raise draws, or give a "
         "filter with more particles (and raise max_particles, if it has reached that)."
     )
-    if weights.collapsed(sizes.min(), draws):
-        found.append(
-            f"The cloud of parameters collapsed to an ESS of {sizes.min():.1f}, so the evidence "
+    if weights.collapsed(row_ess.min(), draws):
+        messages.append(
+            f"The cloud of parameters collapsed to an ESS of {row_ess.min():.1f}, so the evidence "
             f"is unreliable and the draws may miss part of the posterior. {advice}"
         )
     if ess < draws / 20 or state.rank_correlation > 0.8:
-        found.append(
+        messages.append(
             "The moves were stuck, so the evidence is unreliable and the draws may spread too "
             f"little. They are worth at most {ess:.0f} independent ones. {advice}"
         )
-    return found
+    return messages
