@@ -25,7 +25,7 @@ from jaxssm.runtime.execution.layout import Layout
 from jaxssm.runtime.random.streams import Seed
 
 # One path from a filter is biased by an amount that falls with the filter's variance.
-_VARIANCE = 0.5
+_TARGET_VARIANCE = 0.5
 _FEWEST_PARTICLES = 256
 
 
@@ -56,7 +56,11 @@ def predict(
     split_steps: bool,
     advance: Callable[[int], Any],
 ) -> tuple[np.ndarray, dict[str, Array], dict[str, Array], np.ndarray, bool]:
-    """One path per draw, by the same steps as in the fit. Gives the fields of a `Simulation`."""
+    """Draws one path per draw of the parameters, by the same steps as in the fit.
+
+    It returns the fields of a `Simulation`: the times, the states, the observations, which paths
+    are complete, and whether the times are dates.
+    """
     paths = len(next(iter(draws.values())))
     process, params, clock = bound.process, bound.params(draws, paths), bound.clock
     times, dated = (data.times, data.dated) if times is None else ordered_times(times)
@@ -94,10 +98,12 @@ def predict(
 
 @dataclass(frozen=True)
 class _Predictor:
+    """Draws smoothed paths at the wanted times, by the method that suits the model's steps."""
+
     seed: Seed
     bound: BoundModel
     data: Data
-    # The data's times on the model's clock, and the usual gap between them.
+    # These are the data's times on the model's clock, and the usual gap between them.
     fitted: np.ndarray
     gap: float
     params: Mapping[str, Array]
@@ -106,7 +112,7 @@ class _Predictor:
     advance: Callable[[int], Any] | None
 
     def at(self, grid: np.ndarray, wanted: np.ndarray) -> _Predicted:
-        """For wanted times that are all rows of `grid`."""
+        """Returns the paths at wanted times that are all rows of `grid`."""
         found = self._smooth(grid)
         chosen = np.searchsorted(found.times, wanted)
         states = take(found.states, np.s_[:, chosen])
@@ -115,7 +121,10 @@ class _Predictor:
         return _Predicted(take(found.rows, chosen), states, found.runs)
 
     def within_leaps(self, grid: np.ndarray, wanted: np.ndarray) -> _Predicted:
-        """A time inside a fixed step sees the firings of that step spread evenly over it."""
+        """Returns the paths at times that may lie inside a simulator's fixed steps.
+
+        Such a time sees the firings of its step spread evenly over that step.
+        """
         before, after, varies = step_grid.enclosing_steps(self.bound, self.params, grid, wanted)
         if varies.any():
             warn(
@@ -136,7 +145,8 @@ class _Predictor:
         share = (wanted - before) / np.where(after > before, after - before, np.inf)
         generator = self.seed.child("within steps").generator()
         fired = [
-            _so_far(generator, found.states.pop(key)[:, last], last, share) for key, _ in counters
+            _firings_so_far(generator, found.states.pop(key)[:, last], last, share)
+            for key, _ in counters
         ]
         states = take(found.states, np.s_[:, first])
         for name, changes in process.network.changes.items():
@@ -148,17 +158,20 @@ class _Predictor:
         return _Predicted(self.bound.rows_at(wanted, False, checked=True), states, found.runs)
 
     def by_transitions(self, grid: np.ndarray, wanted: np.ndarray) -> _Predicted:
-        """One transition per row of `grid`. Other times are reached apart from those."""
-        off = ~np.isin(wanted, grid)
+        """Returns the paths of a model that makes one transition per row of `grid`.
+
+        Other times are reached by separate, shorter steps, which leave the rows of `grid` alone.
+        """
+        off_grid = ~np.isin(wanted, grid)
         before = grid[np.searchsorted(grid, wanted, side="right") - 1]
-        if off.any():
-            self._object_to(wanted[off][0])
+        if off_grid.any():
+            self._report_off_grid(wanted[off_grid][0])
         rows, states, runs = self.at(np.union1d(grid[1:][grid[1:] <= before[-1]], before), before)
-        if not off.any():
+        if not off_grid.any():
             return _Predicted(rows, states, runs)
         rows = self.bound.rows_at(wanted, False, checked=True)
-        inside = off & (wanted < self.fitted[-1])
-        if (off & ~inside).any():
+        inside = off_grid & (wanted < self.fitted[-1])
+        if (off_grid & ~inside).any():
             # A shorter last step leads to each such time, and no later time builds on it.
             short = rows._replace(window=spanning(np.where(inside, wanted, before), wanted))
             batch = self.seed.child("branch").keys(self.paths), self.params, states
@@ -177,7 +190,8 @@ class _Predictor:
             )
         return _Predicted(rows, states, runs)
 
-    def _object_to(self, time: float) -> None:
+    def _report_off_grid(self, time: float) -> None:
+        """Warns of a time between the fitted steps, or raises if the transition ignores dt."""
         steps = f"the data's times and then every {self.gap:g}"
         if self.bound.process.stepwise:
             raise DataError(
@@ -192,7 +206,7 @@ class _Predictor:
         )
 
     def _smooth(self, grid: np.ndarray, counters: tuple[tuple[str, int], ...] = ()) -> _Smoothed:
-        """The filter crosses the data, and blank rows at the other times of `grid`.
+        """Draws smoothed paths through the data, and blank rows at the other times of `grid`.
 
         `counters` are further tallies, (key, index of the reaction), that count row by row.
         """
@@ -210,7 +224,9 @@ class _Predictor:
             inner = grid[(grid > self.bound.clock.start) & (grid < self.fitted[-1])]
             if filter is None or np.setdiff1d(inner, self.fitted).size:
                 key, points = self.seed.child("tuning"), min(8, self.paths)
-                choice = tuning.choose(estimator, filters, key, self.params, points, 2 * _VARIANCE)
+                choice = tuning.choose(
+                    estimator, filters, key, self.params, points, 2 * _TARGET_VARIANCE
+                )
                 filter = choice.filter
             particles = max(2 * filter.particles, _FEWEST_PARTICLES)
             estimator = estimator.using(filter.resized(particles))
@@ -221,7 +237,7 @@ class _Predictor:
     def _incidence(
         self, found: _Smoothed, key: str, chosen: np.ndarray, first_row: int, beyond: Array
     ) -> np.ndarray:
-        """A tally counted from each wanted time to the next.
+        """Returns a tally's firings from each wanted time to the next.
 
         The times lie at the `chosen` rows, or later by `beyond` firings. The first is counted from
         where the data's own window opens, or else from the last row of data.
@@ -239,7 +255,7 @@ class _Predictor:
 def _with_blank_rows(
     bound: BoundModel, data: Data, times: np.ndarray, grid: np.ndarray
 ) -> tuple[np.ndarray, Row]:
-    """The data's table, whose times are `times`, with blank rows at the other times of `grid`."""
+    """Returns the times and rows of the data, with blank rows at the other times of `grid`."""
     both = np.concatenate([times, np.setdiff1d(grid, times)])
     order = np.argsort(both, kind="stable")
     of_data = np.flatnonzero(order < len(times))
@@ -254,10 +270,10 @@ def _with_blank_rows(
     return both[order], rows._replace(cells=cells(columns), resets=resets)
 
 
-def _so_far(
+def _firings_so_far(
     generator: np.random.Generator, firings: np.ndarray, steps: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
-    """How many of each time's step's `firings` have happened once its share of the step is past.
+    """Draws, for each time, how many of its step's `firings` fall in its share of the step.
 
     Each firing falls at a uniform time. A leap takes only what is there at its start, so any
     part of its firings keeps the counts non-negative.

@@ -30,12 +30,12 @@ class Enclosing(NamedTuple):
 
     before: np.ndarray
     after: np.ndarray
-    # Whether the steps around the time differ between paths, so that no common ends exist.
+    # This is set where the steps around the time differ between paths, and share no ends.
     varies: np.ndarray
 
 
 def usual_gap(times: np.ndarray, start: float, otherwise: float = 1.0) -> float:
-    """The median time between rows."""
+    """Returns the median time between rows, or `otherwise` if no time passes between them."""
     gaps = np.diff(times, prepend=start)
     # The first gap reaches back to t0, and says little where there are others.
     gaps = gaps[1:] if gaps[1:].any() else gaps
@@ -43,7 +43,7 @@ def usual_gap(times: np.ndarray, start: float, otherwise: float = 1.0) -> float:
 
 
 def continued(bound: BoundModel, times: np.ndarray, gap: float, last: float) -> np.ndarray:
-    """t0, the data's times, and then times `gap` apart that reach `last`."""
+    """Returns t0, the data's times, and then times `gap` apart that reach `last`."""
     count = np.ceil((last - times[-1]) / gap - 1e-6)
     if count > _MOST_FORECAST_ROWS:
         raise DataError(
@@ -57,7 +57,7 @@ def continued(bound: BoundModel, times: np.ndarray, gap: float, last: float) -> 
 
 
 def snapped(times: np.ndarray, grid: np.ndarray, gap: float) -> np.ndarray:
-    """Times that differ from one of `grid` by rounding alone take its value."""
+    """Moves onto `grid` the times that differ from one of its values by rounding alone."""
     right = np.minimum(np.searchsorted(grid, times), len(grid) - 1)
     left = np.maximum(right - 1, 0)
     nearest = np.where(times - grid[left] < grid[right] - times, grid[left], grid[right])
@@ -65,19 +65,20 @@ def snapped(times: np.ndarray, grid: np.ndarray, gap: float) -> np.ndarray:
 
 
 def fixed_step(process: Process) -> FixedStep | None:
-    """The model's simulator, if that is `TauLeap` or `Langevin`."""
+    """Returns the model's simulator if that is `TauLeap` or `Langevin`, and otherwise None."""
     simulator = process.simulator if isinstance(process, ReactionProcess) else None
     return simulator if isinstance(simulator, FixedStep) else None
 
 
 def is_divisible(process: Process, params: Mapping[str, Array], gap: float) -> bool:
-    """Whether two steps are known to have the same law as one that is as long as both."""
+    """Returns whether two steps are known to have the same law as one that is as long as both."""
     if isinstance(process, ReactionProcess):
         return fixed_step(process) is None
     if not isinstance(process, LinearProcess) or process.stepwise:
         return False
 
     def agrees(values: Mapping[str, Array]) -> Array:
+        """Checks that two linear Gaussian moves compose to the move over the whole gap."""
         (f1, c1, q1), (f2, c2, q2), whole = (
             process.system.move(values, as_float(share * gap)) for share in (0.375, 0.625, 1)
         )
@@ -95,7 +96,7 @@ def is_divisible(process: Process, params: Mapping[str, Array], gap: float) -> b
 def enclosing_steps(
     bound: BoundModel, params: Mapping[str, Array], grid: np.ndarray, times: np.ndarray
 ) -> Enclosing:
-    """The fixed steps around `times`, for a table whose rows are at `grid`, which holds t0."""
+    """Returns the fixed steps around `times`, for rows at `grid`, which holds t0."""
     simulator = fixed_step(bound.process)
     assert simulator is not None
     knots = _knots(bound)[0]
@@ -121,6 +122,7 @@ def enclosing_steps(
 
 
 def _knots(bound: BoundModel) -> tuple[np.ndarray, float]:
+    """Returns the times at which covariates cut the steps, and the last time that they cover."""
     process = bound.process
     used = process.network.covariates if isinstance(process, ReactionProcess) else ()
     return covariate_knots(bound.clock, getattr(bound.model, "covariates", None), used)
@@ -129,7 +131,7 @@ def _knots(bound: BoundModel) -> tuple[np.ndarray, float]:
 def _breaks(
     bound: BoundModel, params: Mapping[str, Array], edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The times of switches and events, and the gaps in `edges` where those differ by path."""
+    """Returns the times of switches and events, and the gaps in `edges` where they vary by path."""
     process = bound.process
     assert isinstance(process, ReactionProcess)
     network, gaps = process.network, len(edges) - 1
@@ -145,9 +147,10 @@ def _breaks(
         inside = ~varies & (now < window.duration)[:, 0]
         found.append((edges[:-1] + now[:, 0])[inside])
     breaks = np.concatenate(found)
-    # A little late, so that rounding cannot put a row before the event that it should follow.
+    # Each is made a little late, so that rounding cannot put a row before an event it follows.
     return np.minimum(breaks + 2 * _resolution(breaks), edges[-1]), varies
 
 
 def _resolution(times: np.ndarray) -> np.ndarray:
+    """Returns the spacing of floats at these times, in the precision of compiled code."""
     return np.spacing(np.abs(times).astype(float_type())).astype(float)

@@ -17,7 +17,7 @@ _TRIANGLE = 16
 
 
 def float_type() -> np.dtype:
-    """float32, or float64 where the user has enabled it."""
+    """Returns float32, or float64 where the user has enabled it."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
@@ -27,7 +27,7 @@ def as_float(value: Array) -> Array:
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """For small calculations in float64, on the CPU if JAX has it, whatever the user's settings."""
+    """Runs small calculations in float64, on the CPU if JAX has it, whatever the settings."""
     try:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -38,22 +38,22 @@ def on_host() -> Iterator[None]:
 
 
 def is_traced(tree: Tree = None) -> bool:
-    """Whether the call is inside a user's `jit`, `vmap` or `grad`."""
+    """Returns whether the call is inside a user's `jit`, `vmap` or `grad`."""
     # Under `jit` even an array made from constants is a tracer.
     leaves = [*jax.tree.leaves(tree), jax.device_put(np.float32(0))]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def total(terms: Iterable[Array]) -> Array:
-    """A sum without a leading `0 +`, which XLA would have to keep for floats."""
+    """Sums without a leading `0 +`, which XLA would have to keep for floats."""
     terms = list(terms)
     return functools.reduce(operator.add, terms) if terms else 0
 
 
 def running_sum(values: Array) -> Array:
-    """`cumsum` along the last of two axes, as floats.
+    """Returns the `cumsum` along the last of two axes, as floats.
 
-    Products with a small triangle take a third of the time that XLA's own scan takes on a CPU.
+    On a CPU, products with a small triangular matrix take a third of the time of XLA's own scan.
     """
     values, (rows, length) = as_float(values), values.shape
     if jax.default_backend() != "cpu":
@@ -62,7 +62,7 @@ def running_sum(values: Array) -> Array:
     triangle = np.triu(np.ones((side, side), values.dtype))
     tiles = jnp.pad(values, ((0, 0), (0, -length % side))).reshape(-1, side)
     if side < length:
-        # Added before the product, since after it XLA would not vectorise the indexing.
+        # Earlier tiles are added before the product, since after it XLA would not vectorise.
         totals = jnp.matmul(tiles, triangle[0], precision="highest").reshape(rows, -1)
         before = running_sum(jnp.pad(totals[:, :-1], ((0, 0), (1, 0))))
         tiles += before.reshape(-1, 1) * triangle[:, 0]
@@ -70,16 +70,17 @@ def running_sum(values: Array) -> Array:
 
 
 def take(tree: Tree, index: Any) -> Tree:
+    """Applies the same index to every leaf of a tree."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def ordered(entries: Mapping[str, Array], first: Iterable[str]) -> dict[str, Array]:
-    """In the user's order again, after JAX has sorted the keys."""
+    """Puts the keys in `first` at the front, to restore the user's order that JAX has sorted."""
     return {name: entries[name] for name in (*first, *entries)}
 
 
 def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
-    """`where` over trees, with the mask on the leading axes of every leaf."""
+    """Applies `where` over trees, with the mask on the leading axes of every leaf."""
 
     def where(a: Array, b: Array) -> Array:
         library = np if isinstance(mask, np.ndarray) else jnp
@@ -89,7 +90,7 @@ def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
 
 
 def repeat(tree: Tree, count: int) -> Tree:
-    """Give every leaf a new leading axis."""
+    """Broadcasts every leaf along a new leading axis of length `count`."""
 
     def spread(leaf: Array) -> Array:
         library = jnp if isinstance(leaf, jax.Array) else np

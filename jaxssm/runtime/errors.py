@@ -24,7 +24,7 @@ class RunWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the user's own line, however deep in the package the trouble was found."""
+    """Warns at the user's own line, however deep in the package the problem was found."""
     package = str(Path(__file__).parents[1])
     frame: FrameType | None = inspect.currentframe()
     level = 1
@@ -34,13 +34,14 @@ def warn(message: str) -> None:
 
 
 def nearest(name: object, known: Iterable[str]) -> str | None:
+    """Returns the known name that is spelled most like `name`, or None if none is close."""
     by_lower = {option.lower(): option for option in known if option != name}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.6)
     return by_lower[close[0]] if close else None
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+    """Returns a sentence that offers the nearest known name, or else lists them all."""
     known = list(known)
     if close := nearest(name, known):
         return f"Did you mean {close!r}?"
@@ -48,33 +49,38 @@ def suggest(name: object, known: Iterable[str]) -> str:
 
 
 def quoted(names: Iterable[object], most: int = 12) -> str:
+    """Joins the first `most` names for a message, each in quotes."""
     shown = [repr(name) for name in names]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**31 - 2) -> int:
-    """A setting that counts something. `1e5` is welcome."""
+    """Checks a setting that counts something, and returns it as an int. `1e5` is accepted."""
     if not (is_number(value) and least <= value <= most and value == int(value)):
         raise ModelError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
 
 
 def number_between(name: str, value: Any, low: float, high: float) -> float:
+    """Checks that a setting lies from `low` to `high`, and returns it as a float."""
     if not (is_number(value) and low <= value <= high):
         raise ModelError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
     return float(value)
 
 
 def positive_number(name: str, value: Any) -> float:
+    """Checks that a setting is finite and positive, and returns it as a float."""
     if not (is_number(value) and value > 0):
         raise ModelError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Raises `ModelError` unless a setting is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ModelError(f"{name}={value!r} is not known. {suggest(value, choices)}")
 
 
 def is_number(value: Any) -> bool:
+    """Returns whether a value is a finite real number, and not a bool."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -21,7 +21,7 @@ class Spy(Mapping[str, Array]):
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._values:
-            raise _Unknown(
+            raise _UnknownName(
                 f"reads the {self._kind} {name!r}, which has no value here. "
                 f"{suggest(name, self._values)}"
             )
@@ -43,15 +43,17 @@ def _unflatten(names: Any, values: Any) -> Any:
     return dict(zip(names, values, strict=True))
 
 
-# So that users can pass it through their own `jit` or `scan`, which counts as reading it all.
+# This lets users pass a `Spy` through their own `jit` or `scan`, which counts as reading it all.
 jax.tree_util.register_pytree_node(Spy, _flatten, _unflatten)
 
 
-class _Unknown(KeyError):
-    """A KeyError, so that `params.get` and `in` work."""
+class _UnknownName(KeyError):
+    """A function read a name with no value. It is a KeyError so that `get` and `in` work."""
 
 
 class Probe(NamedTuple):
+    """The shapes that a function returns, the names that it reads, and whether it uses `t`."""
+
     output: Tree
     params: frozenset[str]
     state: frozenset[str]
@@ -59,6 +61,7 @@ class Probe(NamedTuple):
 
 
 def scalar(dtype: Any = None) -> jax.ShapeDtypeStruct:
+    """Returns the shape and type of one number, which is a float by default."""
     return jax.ShapeDtypeStruct((), dtype or float_type())
 
 
@@ -87,7 +90,7 @@ def probe(
     words = jax.ShapeDtypeStruct((2,), np.uint32)
     try:
         traced, output = jax.make_jaxpr(watched, return_shape=True)(scalar(), words, state, values)
-    except _Unknown as error:
+    except _UnknownName as error:
         raise ModelError(f"{label} {error.args[0]}") from None
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ModelError(

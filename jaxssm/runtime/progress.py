@@ -5,7 +5,7 @@ from typing import Any
 
 
 def progress_bar(shown: bool | None, total: int, label: str, done: int = 0) -> Any:
-    """A tqdm bar. With `shown=None` it appears on a terminal or in a notebook only."""
+    """Returns a tqdm bar. With `shown=None` it appears on a terminal or in a notebook only."""
     from tqdm import tqdm
 
     if shown is None:

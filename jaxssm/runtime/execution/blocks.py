@@ -23,6 +23,7 @@ _AXIS = "runs"
 
 @functools.cache
 def _compiler_options(platform: str, spare_cores: bool) -> dict[str, Any] | None:
+    """Returns XLA's options for a CPU, or None on other devices or if XLA refuses them."""
     if platform != "cpu":
         return None
     options: dict[str, Any] = _WIDE_VECTORS | ({} if spare_cores else _WHOLE_KERNELS)
@@ -46,7 +47,7 @@ class Kernel:
         self._outermost: dict[tuple[Mesh | None, bool], Callable[[Any, Tree, Tree], Tree]] = {}
 
     def __call__(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
-        """The outputs as NumPy arrays, or as tracers inside a user's own transformation."""
+        """Returns the outputs as NumPy arrays, or as tracers inside a user's transformation."""
         if is_traced((shared, batch)):
             return self._traced(settings, shared, batch, layout.block)
         return self.run(settings, shared, batch, layout)
@@ -59,7 +60,10 @@ class Kernel:
         layout: Layout,
         advance: Callable[[int], Any] | None = None,
     ) -> Tree:
-        """For callers that know that nothing is traced. `advance` is told of runs as they end."""
+        """Runs the batch block by block, for callers that know that nothing is traced.
+
+        `advance` is called with the number of runs in each block that ends.
+        """
         runs = len(jax.tree.leaves(batch)[0])
         mesh = Mesh(np.array(layout.devices), (_AXIS,)) if layout.devices else None
         compiled = self._compiled(mesh, layout.spare_cores)
@@ -96,11 +100,13 @@ class Kernel:
         return whole
 
     def output_bytes(self, settings: Any, shared: Tree, batch: Tree) -> int:
-        """Found without compiling or running anything."""
+        """Returns the size of the outputs, without compiling or running anything."""
         shapes = jax.tree.leaves(self._nested.eval_shape(settings, shared, batch))
         return sum(leaf.size * leaf.dtype.itemsize for leaf in shapes)
 
     def _compiled(self, mesh: Mesh | None, spare_cores: bool) -> Callable[[Any, Tree, Tree], Tree]:
+        """Returns the jitted function, sharded over the devices of `mesh` if there is one."""
+
         def sharded(settings: Any, shared: Tree, batch: Tree) -> Tree:
             return jax.shard_map(
                 functools.partial(self.function, settings),
@@ -122,6 +128,7 @@ class Kernel:
         return self._outermost[mesh, spare_cores]
 
     def _traced(self, settings: Any, shared: Tree, batch: Tree, block: int) -> Tree:
+        """Runs the blocks in turn with `lax.map`, inside a user's own transformation."""
         runs = len(jax.tree.leaves(batch)[0])
         if block >= runs:
             return self._nested(settings, shared, batch)
@@ -133,16 +140,17 @@ class Kernel:
 
 @functools.cache
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    """Keyed by the process, since a forked child inherits none of the threads."""
+    """Returns a thread pool for each process, since a forked child inherits no threads."""
     return ThreadPoolExecutor(threads, thread_name_prefix=f"jaxssm-{process}")
 
 
 def _padded(leaf: np.ndarray, length: int) -> np.ndarray:
+    """Repeats the last entry until the array has this length."""
     return leaf if len(leaf) == length else leaf[np.minimum(np.arange(length), len(leaf) - 1)]
 
 
 def _placed(tree: Tree, sharding: NamedSharding) -> Tree:
-    """Each host holds the whole of every array, and hands its own devices their parts."""
+    """Shards arrays that every host holds whole, by handing its own devices their parts."""
 
     def place(leaf: Any) -> jax.Array:
         whole = np.asarray(leaf)

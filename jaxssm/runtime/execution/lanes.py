@@ -43,12 +43,14 @@ def run_lanes(
     narrowable = on_cpu and len(jax.tree.leaves((carry, fixed))) <= _MOST_ARRAYS
 
     def run(counter: Array, carry: Tree, fixed: Tree, widths_left: int) -> Tree:
+        """Loops at this width until few lanes run, and finishes those in a narrower loop."""
         width = len(jax.tree.leaves(carry)[0])
         narrower = round(width / narrowing / _WHOLE_VECTORS) * _WHOLE_VECTORS
         if widths_left == 1 or narrower < _NARROWEST:
             narrower = 0
 
         def crowded(loop: tuple[Array, Tree]) -> Array:
+            """Returns whether passes remain, and more lanes run than the narrower loop holds."""
             return (loop[0] < last) & (jnp.sum(running(loop[1]), dtype=jnp.int32) > narrower)
 
         def long_burst(start: Array, carry: Tree) -> tuple[Array, Tree]:
@@ -59,6 +61,7 @@ def run_lanes(
             return end, lax.fori_loop(0, _ACCELERATOR_BURST, within, carry)
 
         def burst(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            """Makes several passes without testing for the end of the loop."""
             if not on_cpu:
                 return long_burst(*loop)
             # Short bursts at first suit intervals with few events, longer ones the rest.

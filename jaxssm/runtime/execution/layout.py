@@ -10,7 +10,7 @@ import jax
 from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.execution.memory import host_memory
 
-# Sized for a core's own cache.
+# A block of this many lanes fits a core's own cache.
 CPU_BLOCK_LANES = 8192
 _ACCELERATOR_BLOCK_LANES = 2**22
 # Below this, handing a block to another thread costs more than it saves.
@@ -22,18 +22,20 @@ DeviceRequest: TypeAlias = int | Literal["all"] | jax.Device | Sequence[jax.Devi
 
 
 class Layout(NamedTuple):
-    # Runs per call of a kernel, on each device.
+    """The size of a batch's blocks, and the threads or devices that run them."""
+
+    # A kernel takes this many runs per call, on each device.
     block: int
     threads: int
     devices: Devices
-    # Whether a few large runs leave cores free, among which XLA may split each kernel.
+    # This is set if a few large runs leave cores free, among which XLA may split each kernel.
     spare_cores: bool = False
 
     @classmethod
     def plan(
         cls, runs: int, lanes_per_run: int, devices: Devices = (), bytes_per_lane: int = 256
     ) -> "Layout":
-        """Equal blocks, enough of them for every worker, and none too large for its memory."""
+        """Plans equal blocks, enough for every worker, and none too large for its memory."""
         device = devices[0] if devices else jax.local_devices()[0]
         on_cpu = device.platform == "cpu"
         threads = thread_count() if on_cpu and not devices else 1
@@ -51,17 +53,21 @@ class Layout(NamedTuple):
 
 
 def blocks_in_flight(threads: int) -> int:
-    """With a second block queued for every core, none waits for Python to hand it the next."""
+    """Returns how many blocks are launched at once.
+
+    With a second block queued for every core, none waits for Python to hand it the next.
+    """
     return 2 * threads if threads > 1 else 1
 
 
 def thread_count() -> int:
+    """Returns the number of cores that this process may use."""
     usable = getattr(os, "sched_getaffinity", None)
     return len(usable(0)) if usable else os.cpu_count() or 1
 
 
 def read_devices(devices: DeviceRequest) -> Devices:
-    """None for the default device, a number of devices, "all", or a list of JAX devices."""
+    """Returns the JAX devices that a user asked for, or () for the default device."""
     if devices is None:
         return ()
     found = jax.devices()
@@ -83,12 +89,14 @@ def read_devices(devices: DeviceRequest) -> Devices:
 
 
 def device_memory(devices: Devices = ()) -> int:
+    """Returns the bytes of memory of the first local device, or else those of the host."""
     own = [device for device in devices if device.process_index == jax.process_index()]
     device = (own or jax.local_devices())[0]
     return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
 
 
 def check_fits(size: float, what: str, cure: str, memory: int | None = None) -> None:
+    """Raises `ModelError` if `what` takes more bytes than there are, and advises `cure`."""
     memory = host_memory() if memory is None else memory
     if size > memory:
         raise ModelError(

@@ -8,21 +8,21 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-# Assumed where the system does not say, so that only absurd requests are refused.
+# This size is assumed where the system does not say, so that only absurd requests are refused.
 _UNKNOWN_SIZE = 2**40
-# By the type of the file system: cgroup v1, and cgroup v2.
+# The keys are the file system types of cgroup v1 and cgroup v2.
 _LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}
 _USUAL_MOUNTS = [("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cgroup/memory")]
 
 
 @functools.cache
 def host_memory(root: Path = Path("/")) -> int:
-    """In bytes: the machine's memory, or the tightest limit of a container or job."""
+    """Returns the bytes of the machine's memory, or the tightest limit of a container or job."""
     return min([physical_memory(), *_cgroup_limits(root)])
 
 
 def physical_memory() -> int:
-    """In bytes, on Linux, macOS or Windows."""
+    """Returns the bytes of the machine's memory, on Linux, macOS or Windows."""
     if sys.platform == "win32":
         status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
         answered = ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status))
@@ -46,7 +46,7 @@ class _MemoryStatus(ctypes.Structure):
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
-    """The limits of this process's control group and of those above it.
+    """Yields the memory limits of this process's control group and of those above it.
 
     Slurm puts the limit on the job, several levels above the task that holds the process.
     """
@@ -63,7 +63,7 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
 
 
 def _own_groups(root: Path) -> dict[str, str]:
-    """This process's group for memory, under each version of cgroups."""
+    """Returns this process's group for memory, under each version of cgroups."""
     groups = {}
     for controllers, group in re.findall(r"(?m)^\d+:(.*?):(.*)$", _text(root / "proc/self/cgroup")):
         if not controllers:
@@ -74,7 +74,7 @@ def _own_groups(root: Path) -> dict[str, str]:
 
 
 def _mounts(root: Path) -> list[tuple[str, str, str]]:
-    """For each hierarchy that can limit memory: its version, its top group, and where that is."""
+    """Returns the version, top group and mount point of each hierarchy that can limit memory."""
     # The fields of a line are described in proc_pid_mountinfo(5).
     lines = re.findall(
         r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$",
@@ -88,6 +88,7 @@ def _mounts(root: Path) -> list[tuple[str, str, str]]:
 
 
 def _text(path: Path) -> str:
+    """Returns a file's text, or an empty string if it cannot be read."""
     try:
         return path.read_text(encoding="utf-8", errors="replace")
     except OSError:

@@ -9,7 +9,7 @@ from jaxssm.runtime.arrays import Array
 
 
 def masked_log_density(residual: Array, covariance: Array, present: Array) -> Array:
-    """The marginal density of the entries that are present."""
+    """Returns log N(residual; 0, covariance), marginal over the entries that are not present."""
     # Each absent entry is made an independent unit Gaussian.
     both = present[:, None] & present[None, :]
     factor = jnp.linalg.cholesky(jnp.where(both, covariance, jnp.eye(len(present))))

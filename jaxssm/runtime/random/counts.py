@@ -34,19 +34,19 @@ _PENDING = np.int32(np.iinfo(np.int32).min)
 
 
 def poisson(stream: Stream, mean: Array) -> Array:
-    """One draw per lane, for means from 0 to `LARGEST_MEAN`."""
+    """Draws one Poisson count per lane, for means from 0 to `LARGEST_MEAN`."""
     mean = jnp.broadcast_to(as_float(mean), stream.shape).ravel()
     whole = jnp.floor(mean)
-    small = _invert(stream.flat(), mean, lambda: (-mean, lambda k: mean * (1 / k)))
+    small = _by_inversion(stream.flat(), mean, lambda: (-mean, lambda k: mean * (1 / k)))
     fixed = _Poisson(whole, mean - whole)
-    offset = _reject(stream.flat(), mean >= _SMALL_MEAN, _poisson_attempt, fixed)
+    offset = _by_rejection(stream.flat(), mean >= _SMALL_MEAN, _poisson_attempt, fixed)
     return jnp.where(mean < _SMALL_MEAN, small, whole.astype(np.int32) + offset).reshape(
         stream.shape
     )
 
 
 def binomial(stream: Stream, trials: Array, p: Array) -> Array:
-    """One draw per lane, for integer `trials`."""
+    """Draws one binomial count per lane, for integer `trials`."""
     trials = jnp.broadcast_to(trials, stream.shape).ravel().astype(np.int32)
     p = jnp.broadcast_to(as_float(p), stream.shape).ravel()
     mirrored, p = p > 0.5, jnp.minimum(p, 1 - p)
@@ -59,17 +59,17 @@ def binomial(stream: Stream, trials: Array, p: Array) -> Array:
         top = odds * (n + 1)
         return n * jnp.log1p(-p), lambda k: top * (1 / k) - odds
 
-    small = jnp.minimum(_invert(stream.flat(), mean, recurrence), trials)
+    small = jnp.minimum(_by_inversion(stream.flat(), mean, recurrence), trials)
     fixed = _Binomial(whole, mean - whole, n - whole, p)
-    offset = _reject(stream.flat(), mean >= _SMALL_MEAN, _binomial_attempt, fixed)
+    offset = _by_rejection(stream.flat(), mean >= _SMALL_MEAN, _binomial_attempt, fixed)
     hits = jnp.where(mean < _SMALL_MEAN, small, whole.astype(np.int32) + offset)
     return jnp.where(mirrored, trials - hits, hits).reshape(stream.shape)
 
 
-def _invert(
+def _by_inversion(
     stream: Stream, mean: Array, recurrence: Callable[[], tuple[Array, Callable[[int], Array]]]
 ) -> Array:
-    """Count the upper tails that exceed a uniform, given log P(0) and P(k) / P(k - 1)."""
+    """Counts the upper tails that exceed a uniform, given log P(0) and P(k) / P(k - 1)."""
 
     def draw() -> Array:
         coarse, fine = stream.bits(_ATTEMPTS)
@@ -96,14 +96,17 @@ def _invert(
     return lax.cond(jnp.any(small), draw, lambda: jnp.zeros(mean.shape, np.int32))
 
 
-def _reject(
+def _by_rejection(
     stream: Stream, needed: Array, attempt: Callable[..., tuple[Array, Array]], law: Tree
 ) -> Array:
-    """Each lane's first accepted candidate. The grouping changes the speed, never the result."""
+    """Returns each lane's first accepted candidate.
+
+    Lanes are grouped for their later attempts, which changes the speed and never the result.
+    """
     group = _GROUP if jax.default_backend() == "cpu" else 1
 
     def uniforms(key0: Array, key1: Array, counter: Array) -> Array:
-        # As one array, or XLA runs the generator once for each.
+        # The two go in one array, or XLA runs the generator once for each.
         u, v = Stream(key0, key1, stream.interval).uniforms(counter)
         return lax.complex(u - 0.5, v)
 
@@ -119,6 +122,7 @@ def _reject(
         return jnp.pad(values, (0, -len(values) % group)).reshape(group, -1)
 
     def first_pending(offsets: Array) -> Array:
+        """Returns each group's first lane that has no draw yet, or `group` if all have one."""
         member = jnp.full(offsets.shape[1], group, np.int32)
         for index in reversed(range(group)):
             member = jnp.where(pending(offsets[index]), index, member)
@@ -136,9 +140,9 @@ def _reject(
             )
             return offset, law, uniforms(key0, key1, offset - _PENDING)
 
-        def serve(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        def retry_one_per_group(loop: tuple[Array, Array]) -> tuple[Array, Array]:
             offsets, member = loop
-            # Always true. Without a boundary XLA would fetch again in each kernel that follows.
+            # The condition is always true. Without it XLA would fetch again in each later kernel.
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fetch, *loop))
             fetched = lax.cond(member[0] >= 0, fetch, lambda *_: blank, *loop)
             served = np.arange(group, dtype=np.int32)[:, None] == member
@@ -146,15 +150,15 @@ def _reject(
             return offsets, first_pending(offsets)
 
         loop = grouped(offsets), first_pending(grouped(offsets))
-        offsets, _ = lax.while_loop(lambda loop: loop[1].min() < group, serve, loop)
+        offsets, _ = lax.while_loop(lambda loop: loop[1].min() < group, retry_one_per_group, loop)
         return offsets.ravel()[: len(start)]
 
     start = jnp.where(needed, _PENDING, np.int32(0))
     return lax.cond(jnp.any(needed), draw, lambda: start)
 
 
-def _surprise(y: Array, mean: Array, excess: Array) -> Array:
-    """-log(Poisson(k; mean) sqrt(2 pi mean)), for y = k + 1/2 and excess = y - mean.
+def _negative_log_mass(y: Array, mean: Array, excess: Array) -> Array:
+    """Returns -log(Poisson(k; mean) sqrt(2 pi mean)), for y = k + 1/2 and excess = y - mean.
 
     Stirling's series in k + 1/2 needs no square root, and no special case for k = 0.
     """
@@ -172,11 +176,14 @@ def _surprise(y: Array, mean: Array, excess: Array) -> Array:
 
 
 class _Poisson(NamedTuple):
+    """A Poisson mean, split into its whole part and its fraction."""
+
     whole: Array
     fraction: Array
 
 
 def _poisson_attempt(law: _Poisson, u: Array, v: Array) -> tuple[Array, Array]:
+    """Makes one PTRS attempt. Returns the count less `law.whole`, and whether it is accepted."""
     mean = law.whole + law.fraction
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b
@@ -186,11 +193,13 @@ def _poisson_attempt(law: _Poisson, u: Array, v: Array) -> tuple[Array, Array]:
     offset = jnp.floor((2 * a / margin + b) * u + law.fraction + 0.445)
     height = 1.001 * (1.1239 + 1.1328 / (b - 3.4)) * jnp.sqrt(2 * math.pi * mean)
     y = law.whole + offset + 0.5
-    mass = jnp.exp(-_surprise(y, mean, offset + (0.5 - law.fraction)))
+    mass = jnp.exp(-_negative_log_mass(y, mean, offset + (0.5 - law.fraction)))
     return offset, (y > 0) & (v * height * margin * margin <= mass * (a + b * margin * margin))
 
 
 class _Binomial(NamedTuple):
+    """A binomial law whose mean is `whole + fraction`, and whose trials are `whole + rest`."""
+
     whole: Array
     fraction: Array
     rest: Array
@@ -198,6 +207,7 @@ class _Binomial(NamedTuple):
 
 
 def _binomial_attempt(law: _Binomial, u: Array, v: Array) -> tuple[Array, Array]:
+    """Makes one BTRS attempt. Returns the count less `law.whole`, and whether it is accepted."""
     mean, trials = law.whole + law.fraction, law.whole + law.rest
     sd = jnp.sqrt(mean * (1 - law.p))
     b = 1.15 + 2.53 * sd
@@ -212,8 +222,8 @@ def _binomial_attempt(law: _Binomial, u: Array, v: Array) -> tuple[Array, Array]
     hits, misses = law.whole + offset + 0.5, law.rest - offset + 0.5
     excess = offset + (0.5 - law.fraction - law.p)
     mass = jnp.exp(
-        -_surprise(hits, mean + law.p, excess)
-        - _surprise(misses, law.rest + (1 - law.fraction - law.p), -excess)
+        -_negative_log_mass(hits, mean + law.p, excess)
+        - _negative_log_mass(misses, law.rest + (1 - law.fraction - law.p), -excess)
     )
     below = v * height * margin * margin <= mass * (a + b * margin * margin)
     return offset, (hits > 0) & (misses > 0) & below

@@ -22,7 +22,10 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Array, Array]:
-    """In plain array operations, so that XLA fuses it with its users and NumPy can run it too."""
+    """Encrypts two counter words under a key of two words, which gives 64 random bits.
+
+    It uses plain array operations, so that XLA fuses it with its users and NumPy can run it too.
+    """
     schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
     word0, word1 = word0 + key0, word1 + key1
     for injection in range(1, 6):
@@ -30,23 +33,27 @@ def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Arra
             word0 = word0 + word1
             word1 = (word1 << np.uint32(bits) | word1 >> np.uint32(32 - bits)) ^ word0
         word0 = word0 + schedule[injection % 3]
-        # In this order, or XLA stores every key plus its number as one more array to read.
+        # In any other order, XLA stores every key plus its number as one more array to read.
         word1 = word1 + schedule[(injection + 1) % 3] + np.uint32(injection)
     return word0, word1
 
 
-# Traced once per shape instead of once per use.
+# This is traced once per shape instead of once per use.
 _traced_threefry = jax.jit(threefry, inline=True)
 
 
 def to_uniform(bits: Array) -> Array:
-    """Strictly inside (0, 1). In float32 a 24th bit would round the largest value up to 1."""
+    """Maps random bits to a uniform strictly inside (0, 1).
+
+    In float32 it uses 23 bits, since a 24th would round the largest value up to 1.
+    """
     if float_type() == np.float64:
         return (bits.astype(np.float64) + 0.5) * 2.0**-32
     return ((bits >> np.uint32(9)).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23
 
 
 def _label_word(label: str) -> np.uint32:
+    """Hashes a label to a counter word."""
     # The top bit keeps labels apart from counters, which stay below 2^31.
     return np.uint32(zlib.crc32(label.encode()) | 1 << 31)
 
@@ -64,7 +71,7 @@ class Stream(NamedTuple):
 
     @classmethod
     def for_particles(cls, keys: Array, particles: int) -> "Stream":
-        """Lanes of shape (runs, particles), from one key per run."""
+        """Returns a stream with lanes of shape (runs, particles), from one key per run."""
         lane = jnp.arange(particles, dtype=np.uint32)
         key0, key1 = _traced_threefry(keys[:, :1], keys[:, 1:], lane, _word(0))
         return cls(key0, key1, _word(0))
@@ -74,23 +81,27 @@ class Stream(NamedTuple):
         return tuple(self.key0.shape)
 
     def at(self, interval: Array) -> "Stream":
+        """Returns the same lanes' stream for another interval."""
         return Stream(self.key0, self.key1, _word(interval))
 
     def lanes(self, index: Any) -> "Stream":
+        """Returns the stream of the lanes that `index` selects."""
         return Stream(self.key0[index], self.key1[index], self.interval)
 
     def flat(self) -> "Stream":
         return Stream(self.key0.ravel(), self.key1.ravel(), self.interval)
 
     def bits(self, counter: Array) -> tuple[Array, Array]:
+        """Returns two random 32-bit words per lane, for a counter that is a number or a label."""
         word = _label_word(counter) if isinstance(counter, str) else counter
         return _traced_threefry(self.key0, self.key1, _word(word), self.interval)
 
     def branch(self, counter: Array) -> "Stream":
-        """An independent stream, for a purpose named by a label or a number."""
+        """Returns an independent stream, for a purpose named by a label or a number."""
         return Stream(*self.bits(counter), _word(0))
 
     def uniforms(self, counter: Array = 0) -> tuple[Array, Array]:
+        """Returns two independent uniforms per lane."""
         first, second = self.bits(counter)
         return to_uniform(first), to_uniform(second)
 
@@ -98,7 +109,7 @@ class Stream(NamedTuple):
         return ndtri(self.uniforms(counter)[0])
 
     def jax_keys(self, counter: Array = 0) -> Array:
-        """One JAX key per lane, for users' own simulators."""
+        """Returns one JAX key per lane, for users' own simulators."""
         words = jnp.stack(self.bits(counter), axis=-1)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
@@ -129,14 +140,15 @@ class Seed(NamedTuple):
         )
 
     def child(self, label: str, number: int = 0) -> "Seed":
+        """Returns an independent seed, for a purpose named by a label and a number."""
         return Seed(self._derive(_label_word(label), np.array([number], np.uint32))[0])
 
     def keys(self, count: int) -> Array:
-        """One key per run, of shape (count, 2). The first keys do not depend on `count`."""
+        """Returns one key per run, of shape (count, 2). The first do not depend on `count`."""
         return self._derive(np.uint32(0), np.arange(count, dtype=np.uint32))
 
     def generator(self) -> np.random.Generator:
-        """For the samplers' own choices, which are made on the host."""
+        """Returns a NumPy generator for the samplers' own choices, which are made on the host."""
         return np.random.Generator(np.random.Philox(np.asarray(self.words).tolist()))
 
     def _derive(self, label: np.uint32, numbers: np.ndarray) -> Array:
