@@ -34,12 +34,13 @@ class Place(NamedTuple):
     single: bool = False
 
     def fail(self, index: int, problem: str) -> NoReturn:
+        """Raise a `DataError` that names the cell at `index` and its problem."""
         row = index + 1 if self.rows is None else self.rows[index]
         raise DataError(f"{self.label if self.single else f'Row {row} of {self.label}'} {problem}")
 
 
 def to_cells(values: Any) -> np.ndarray:
-    """An array in which a mix of numbers and text keeps its types."""
+    """Convert values to an array in which a mix of numbers and text keeps its types."""
     if np.ma.isMaskedArray(values):
         cells = values.data.astype(object)
         cells[np.ma.getmaskarray(values)] = None
@@ -55,17 +56,17 @@ def is_missing(cell: Any) -> bool:
 
 
 def to_numbers(cells: np.ndarray, place: Place) -> np.ndarray:
-    """A float64 copy, with NaN for missing cells."""
+    """Convert cells to a new float64 array, with NaN for those that are missing."""
     if cells.dtype.kind in "biuf":
         numbers = cells.astype(np.float64)
     else:
-        numbers = np.array([_number(cell, index, place) for index, cell in enumerate(cells)])
+        numbers = np.array([_parse_number(cell, index, place) for index, cell in enumerate(cells)])
     if np.isinf(numbers).any():
         place.fail(int(np.isinf(numbers).argmax()), "is infinite. Correct it, or leave it blank.")
     return numbers
 
 
-def _number(cell: Any, index: int, place: Place) -> float:
+def _parse_number(cell: Any, index: int, place: Place) -> float:
     if isinstance(cell, Doubtful):
         place.fail(index, f"holds {cell.text!r}, {cell.problem}")
     if is_missing(cell):

@@ -24,16 +24,17 @@ _PARTS = {
 
 
 def fold(name: str) -> str:
+    """Normalise a name's case, Unicode form, underscores and spacing, for comparisons."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def letters(name: str) -> str:
-    """A name without its case, accents, digits and punctuation: "ISO_Week" becomes "isoweek"."""
+    """Strip a name's case, accents, digits and punctuation: "ISO_Week" becomes "isoweek"."""
     return re.sub("[^a-z]", "", unicodedata.normalize("NFKD", name).casefold())
 
 
 def find_column(name: str, columns: Collection[str]) -> str | None:
-    """The column of that name, or else the only one that differs just in case or spacing."""
+    """Find the column of that name, or else the only one that differs in case or spacing."""
     if name in columns:
         return name
     alike = [column for column in columns if fold(column) == fold(name)]
@@ -41,7 +42,7 @@ def find_column(name: str, columns: Collection[str]) -> str | None:
 
 
 def time_rank(name: str) -> int:
-    """3 for "time", 2 for "t", 1 for a word such as "date" or "week", else 0."""
+    """Rank a name for the times: 3 for "time", 2 for "t", 1 for such as "date", or else 0."""
     if _TIME.fullmatch(fold(name)):
         return 3
     # A capital T is left alone, since it is a common name for a species.
@@ -49,7 +50,7 @@ def time_rank(name: str) -> int:
 
 
 def calendar_part(name: str) -> str | None:
-    """Which of "year", "month", "week" and "day" a name such as "MMWR_WEEK" stands for."""
+    """Tell which of "year", "month", "week" and "day" a name like "MMWR_WEEK" stands for."""
     # A digit makes it a series, as in "week_1", and a bracket holds a remark.
     bare = re.sub(r"[(\[].*[)\]]|8601", "", name)
     if any(map(str.isdigit, bare)):
@@ -58,14 +59,14 @@ def calendar_part(name: str) -> str | None:
 
 
 def mentions_week(name: str) -> bool:
-    """Whether a name such as "year_week" or "YYYYWW" says that its column has to do with weeks."""
+    """Tell whether a name like "year_week" or "YYYYWW" says that its column holds weeks."""
     said = re.search("week(?!ly)|woche|semaine|semana|yw$|yww$|[rh]wk$|rkw$", letters(name))
     counts = re.search("(per|last|this|previous|pro|par)(week|woche|semaine)", letters(name))
     return calendar_part(name) == "week" or bool(said and not counts)
 
 
 def names_time(name: str) -> bool:
-    """Whether a name could head the times, or a part of them."""
+    """Tell whether a name could head the times, or a part of them."""
     return bool(time_rank(name) or calendar_part(name) or mentions_week(name)) or (
         "elapsed" in fold(name)
     )

@@ -27,7 +27,7 @@ def read_csv(
     weeks: str | None = None,
     time_unit: str | None = None,
 ) -> Data:
-    """Read a table with a header row from a text file or an .xlsx workbook.
+    r"""Read a table with a header row from a text file or an .xlsx workbook.
 
     The separator, the encoding, the decimal mark, the order of day and month and the calendar of
     weeks are found from the file. Where it leaves one in doubt, an error names the argument.
@@ -46,6 +46,11 @@ def read_csv(
 
     Returns:
         The table's other columns, sorted by time.
+
+    >>> import io
+    >>> data = read_csv(io.StringIO("day,cases\n1,3\n2,NA\n4,8"))
+    >>> data.times, data["cases"]
+    (array([1., 2., 4.]), array([ 3., nan,  8.]))
     """
     options = TimeOptions(time, dayfirst, weeks, time_unit)
     if decimal not in (None, ".", ","):
@@ -72,6 +77,7 @@ def read_csv(
 
 
 def _text_table(lines: list[str], time: str | None) -> tuple[Table, str]:
+    """Return the table in these lines, and the separator that yields the most values."""
     # Quotes are left out of the trial, since they pair up only under the right separator.
     sample = [line.replace('"', "") for line in lines[:_SAMPLED_LINES]]
 
@@ -90,6 +96,7 @@ def _text_table(lines: list[str], time: str | None) -> tuple[Table, str]:
 
 
 def _choose_sheet(sheets: dict[str, Rows], sheet: str | None, time: str | None) -> Rows:
+    """Return the rows of the named sheet, or else of the only one that holds a table."""
     if sheet is not None:
         if sheet not in sheets:
             raise DataError(f"The workbook has no sheet {sheet!r}. {suggest(sheet, sheets)}")

@@ -22,7 +22,7 @@ _LABEL = re.compile(r"(.* )?(id|code|fips)|region|location|site|county|district|
 
 
 def is_text(cells: np.ndarray) -> bool:
-    """Whether a column holds labels, unlike one of numbers with a stray word or a "<5"."""
+    """Tell whether a column holds labels, and not numbers with a stray word or a "<5"."""
     if cells.dtype.kind not in "OUS":
         return False
     distinct = {str(cell): cell for cell in cells}.values()
@@ -31,7 +31,7 @@ def is_text(cells: np.ndarray) -> bool:
 
 
 def tells_apart(times: np.ndarray, cells: np.ndarray) -> bool:
-    """Whether a column differs between the rows at half or more of the times that repeat."""
+    """Tell whether a column differs between rows at half or more of the times that repeat."""
     groups: dict[str, list[str]] = {}
     for time, cell in zip(times, cells, strict=True):
         groups.setdefault(str(time), []).append(str(cell))
@@ -40,14 +40,14 @@ def tells_apart(times: np.ndarray, cells: np.ndarray) -> bool:
 
 
 def has_groups(times: np.ndarray, columns: Mapping[str, np.ndarray]) -> bool:
-    """Whether labels split the rows into series, in none of which a time repeats."""
+    """Tell whether labels split the rows into series, in none of which a time repeats."""
     labels = [c for n, c in columns.items() if _is_label(n, c) or _REPLICATE.fullmatch(letters(n))]
     rows = {tuple(map(str, row)) for row in zip(times, *labels, strict=True)}
     return len(set(times)) < len(rows) == len(times)
 
 
 def is_line_list(columns: Mapping[str, np.ndarray], times_repeat: bool) -> bool:
-    """Whether each row seems to be one case. `columns` need not include the times."""
+    """Tell whether each row seems to be one case. `columns` need not include the times."""
     personal = [name for name in columns if _PERSONAL.fullmatch(letters(name))]
     case_ids = [
         name
@@ -87,6 +87,7 @@ def warn_of_pooling(times: np.ndarray, columns: Mapping[str, np.ndarray]) -> Non
 
 
 def _is_label(name: str, cells: np.ndarray) -> bool:
+    """Tell whether a column names groups of rows, and so holds no measurements."""
     return bool(_LABEL.fullmatch(fold(name)) or calendar_part(name)) or is_text(cells)
 
 

@@ -8,7 +8,7 @@ _FLOAT64_NOISE = 2e-14
 
 
 def whole_if_nearly(numbers: np.ndarray, given_as: np.dtype) -> np.ndarray:
-    """A column as whole numbers, if noise as in 0.07 * 100 is all that keeps it from being so."""
+    """Round a column if only noise, as in 0.07 * 100, keeps it from being whole numbers."""
     whole = np.round(numbers) + 0.0
     largest = np.nanmax(np.abs(whole), initial=0)
     if given_as == np.float32:
@@ -23,7 +23,7 @@ def whole_if_nearly(numbers: np.ndarray, given_as: np.dtype) -> np.ndarray:
 
 
 def short_decimals(times: np.ndarray, given_as: np.dtype) -> np.ndarray:
-    """Times with noise, such as 3 * 0.1, as the short decimals that were meant."""
+    """Replace times with noise, such as 3 * 0.1, by the short decimals that were meant."""
     digits, noise = (5, _FLOAT32_NOISE) if given_as == np.float32 else (8, _FLOAT64_NOISE)
     short = np.array([time if time % 1 == 0 else float(f"{time:.{digits}g}") for time in times])
     times = np.where(np.abs(short - times) <= np.minimum(noise * np.abs(times), 1e-3), short, times)
@@ -32,7 +32,7 @@ def short_decimals(times: np.ndarray, given_as: np.dtype) -> np.ndarray:
 
 
 def merge_near_ties(times: np.ndarray) -> np.ndarray:
-    """Times that differ only in their last bits become one time, the earliest of them."""
+    """Replace times that differ only in their last bits by the earliest of them."""
     distinct, inverse = np.unique(times, return_inverse=True)
     apart = np.diff(distinct) > np.minimum(4 * np.spacing(np.abs(distinct[1:])), 1e-9)
     starts = np.concatenate([[True], apart])

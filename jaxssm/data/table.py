@@ -23,7 +23,11 @@ class Data:
 
     Times are numbers or dates. Rows are sorted by time, and rows that share a time are replicate
     observations of one state. A column that does not hold numbers is an error only once something
-    asks for it.
+    asks for it. Index the table by a column's name for its values, or by a slice for some rows.
+
+    Args:
+        times: One number or date for each row.
+        columns: A dict from each column's name to its values, one for each row.
 
     >>> data = Data([1, 2, 4], {"cases": [3, None, 8]})
     >>> data["cases"]
@@ -32,7 +36,8 @@ class Data:
     array([1., 2.])
     """
 
-    # The unit into which a reader converted elapsed times, and whether it met a line list.
+    # A reader notes here the unit into which it converted elapsed times, and whether the table
+    # is a line list, which has one row per case.
     _time_unit: str | None = None
     _line_list = False
 
@@ -51,9 +56,10 @@ class Data:
     def _fill(
         self, times: np.ndarray, dated: bool, columns: Mapping[str, Any], rows: Sequence[int] | None
     ) -> None:
+        """Store the times and columns, sorted by time. `rows` numbers the rows in errors."""
         times = merge_near_ties(times)
         order = np.argsort(times, kind="stable")
-        self._times, self._dated = _frozen(times[order]), dated
+        self._times, self._dated = _read_only(times[order]), dated
         self._row_numbers = order + 1 if rows is None else np.asarray(rows)[order]
         # An unreadable column is kept as the message that asking for it raises.
         self._columns: dict[str, np.ndarray | str] = {}
@@ -66,7 +72,7 @@ class Data:
                 )
             try:
                 numbers = to_numbers(cells, Place(f"column {name!r}", rows))
-                self._columns[str(name)] = _frozen(whole_if_nearly(numbers, cells.dtype)[order])
+                self._columns[str(name)] = _read_only(whole_if_nearly(numbers, cells.dtype)[order])
             except DataError as error:
                 self._columns[str(name)] = str(error)
 
@@ -102,7 +108,7 @@ class Data:
 
     @property
     def times(self) -> np.ndarray:
-        """Sorted, in float64. Dates are days since 1970-01-01."""
+        """The rows' times, sorted, in float64. Dates are days since 1970-01-01."""
         return self._times
 
     @property
@@ -112,6 +118,7 @@ class Data:
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of the columns, without that of the times."""
         return tuple(self._columns)
 
     def __len__(self) -> int:
@@ -122,7 +129,7 @@ class Data:
 
     def __getitem__(self, index: str | slice) -> Any:
         if isinstance(index, slice):
-            return self._rows(np.sort(np.arange(len(self))[index]))
+            return self._select_rows(np.sort(np.arange(len(self))[index]))
         if not isinstance(index, str):
             raise DataError("Index Data by a column's name or by a slice of rows, as in data[:10].")
         name = find_column(index, self._columns)
@@ -134,19 +141,23 @@ class Data:
             raise DataError(cells)
         return cells
 
-    def _rows(self, rows: np.ndarray) -> "Data":
+    def _select_rows(self, rows: np.ndarray) -> "Data":
         if not len(rows):
             raise DataError(f"That slice holds none of the {len(self)} rows. Keep at least one.")
         part = copy.copy(self)
-        part._times, part._row_numbers = _frozen(self._times[rows]), self._row_numbers[rows]
+        part._times, part._row_numbers = _read_only(self._times[rows]), self._row_numbers[rows]
         part._columns = {
-            name: cells if isinstance(cells, str) else _frozen(cells[rows])
+            name: cells if isinstance(cells, str) else _read_only(cells[rows])
             for name, cells in self._columns.items()
         }
         return part
 
     def to_frame(self) -> pd.DataFrame:
-        """The numeric columns, indexed by time or date."""
+        """Convert the table to pandas.
+
+        Returns:
+            A DataFrame of the numeric columns, indexed by time or date.
+        """
         numeric = {name: c for name, c in self._columns.items() if not isinstance(c, str)}
         times = to_dates(self._times) if self._dated else self._times
         return pd.DataFrame(numeric, index=pd.Index(times, name="time"))
@@ -159,7 +170,7 @@ class Data:
 
 
 def row_name(data: Data, index: int) -> str:
-    """For messages: the row's number as it was given, before any sorting, and its time."""
+    """Name a row for messages, by its number before any sorting and by its time."""
     return f"{data._row_numbers[index]} ({time_text(data.times[index], data.dated)})"
 
 
@@ -168,7 +179,7 @@ def from_columns(
     options: TimeOptions,
     rows: Sequence[int] | None = None,
 ) -> Data:
-    """Data from (name, cells) pairs that include the times. `rows` numbers the rows in errors."""
+    """Build `Data` from (name, cells) pairs with the times. `rows` numbers rows in errors."""
     columns: dict[str, np.ndarray] = {}
     for name, values in named:
         if str(name).strip() in columns:
@@ -197,7 +208,7 @@ def from_columns(
 
 
 def _frame_columns(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
-    """The columns, after those levels of the index that have a name or hold times or series."""
+    """List the index levels that have a name or hold times or series, and then the columns."""
     columns = [(name, frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
     wide = sum(map(is_written_time, frame.columns)) > 1
     levels = []
@@ -220,6 +231,6 @@ def _frame_columns(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
     return [*levels, *columns]
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
+def _read_only(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
     return array

@@ -15,16 +15,17 @@ from jaxssm.runtime.errors import DataError
 
 
 def is_written_time(cell: Any) -> bool:
-    """Whether a cell is a date, a week or a time with colons, which no number could be."""
+    """Tell whether a cell is a date, a week or a time with colons, and so no plain number."""
     return holds_date(cell) or is_clock(cell) or is_year_week(cell)
 
 
 def holds_time(cell: Any) -> bool:
+    """Tell whether a cell could be a time of any kind, a plain number included."""
     return is_written_time(cell) or is_elapsed(cell) or bool(NUMBER.fullmatch(str(cell)))
 
 
 def turned(columns: Mapping[str, np.ndarray], time: str | None) -> dict[str, np.ndarray] | None:
-    """A wide table with its times down the first column, or None if the table is not wide."""
+    """Transpose a wide table so that its times run down, or return None if it is not wide."""
     corner, first = next(iter(columns.items()))
     # An instrument writes "Time [s],0,900" above a row for each well.
     named = names_time(corner) and is_text(first) and not any(map(holds_time, first))
@@ -54,7 +55,11 @@ def turned(columns: Mapping[str, np.ndarray], time: str | None) -> dict[str, np.
 
 
 def _series_names(labels: Mapping[str, np.ndarray], count: int) -> list[str]:
-    """The first column of text that names every row, else all the text, else a column of codes."""
+    """Return a name for each row of a wide table.
+
+    The names are the first column of text that tells all rows apart, or else all the text
+    joined, or else a column of codes.
+    """
     written = {
         name: ["" if is_missing(cell) else str(cell).strip() for cell in cells]
         for name, cells in labels.items()

@@ -1,4 +1,4 @@
-"""`LinearGaussianModel`: a state that moves and is seen linearly, with Gaussian noise."""
+"""`LinearGaussianModel`: linear transitions and observations, with Gaussian noise."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,14 +21,23 @@ from jaxssm.simulators.protocol import Failure
 
 
 class LinearGaussianModel(Model):
-    """x starts as N(m, P), moves to N(F x + c, Q), and is seen as N(H x + d, R).
+    """A state-space model with linear transitions and observations, and Gaussian noise.
 
+    The state x starts as N(m, P), moves to N(F x + c, Q), and is observed as N(H x + d, R).
     Each of these is an array or a function that returns one: `fn(params, dt)` for the three of
     the transition, and `fn(params)` for the rest. A number stands for that multiple of the
     identity, and a vector for a diagonal covariance. Where no time passes the state stays put.
 
     Args:
+        initial_mean: The mean m of the state at `t0`.
+        initial_covariance: The covariance P of the state at `t0`.
+        transition_matrix: The matrix F.
+        transition_covariance: The covariance Q of the transition's noise.
+        observation_matrix: The matrix H, with one row per column of data.
+        observation_covariance: The covariance R of the observations' noise.
         columns: The data columns, in the order of H's rows.
+        transition_offset: The vector c.
+        observation_offset: The vector d.
         states: Names for the entries of x. Without them the whole vector is called "x".
         params: Default values of parameters.
         t0: When x has its initial distribution: 0 by default.
@@ -72,9 +81,13 @@ class LinearGaussianModel(Model):
             "observation_covariance": observation_covariance,
         }
         arrays = read_values({n: p for n, p in parts.items() if not callable(p)}, "the model", True)
-        names = None if states is None else _names("states", states)
+        names = None if states is None else _distinct_names("states", states)
         super().__init__(
-            **parts | arrays, columns=_names("columns", columns), states=names, params=params, t0=t0
+            **parts | arrays,
+            columns=_distinct_names("columns", columns),
+            states=names,
+            params=params,
+            t0=t0,
         )
         constants = {name: (array.shape, array.tobytes()) for name, array in arrays.items()}
         self._set(_parts=tuple((parts | constants).items()))
@@ -83,30 +96,32 @@ class LinearGaussianModel(Model):
         return f"LinearGaussianModel observing {', '.join(self.columns)}"
 
     def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
-        def size(key: Array, state: Tree, params: Tree, t: Array) -> Array:
+        def flat_mean(key: Array, state: Tree, params: Tree, t: Array) -> Array:
             return jnp.ravel(System(self._parts, 0, 0).value("initial_mean", params))
 
-        def everything(key: Array, state: Tree, params: Tree, t: Array) -> Tree:
+        def all_arrays(key: Array, state: Tree, params: Tree, t: Array) -> Tree:
             return system.start(params), system.move(params, t), system.see(params)
 
-        def moving(key: Array, state: Tree, params: Tree, dt: Array) -> Tree:
+        def transition_arrays(key: Array, state: Tree, params: Tree, dt: Array) -> Tree:
             return [system.value(n, params, dt) for n, _ in self._parts if "transition" in n]
 
-        def starting(key: Array, state: Tree, params: Tree, t: Array) -> Tree:
+        def initial_arrays(key: Array, state: Tree, params: Tree, t: Array) -> Tree:
             return system.start(params)
 
         label = "A function of the LinearGaussianModel"
-        states = len(self.states) if self.states else probe(label, size, (), shapes).output.size
+        states = (
+            len(self.states) if self.states else probe(label, flat_mean, (), shapes).output.size
+        )
         system = System(self._parts, states, len(self.columns))
         process = LinearProcess(
             observations=(Custom(self.columns, _Method(system, "observe"), None, False, True),),
-            parameters=tuple(sorted(probe(label, everything, (), shapes).params)),
+            parameters=tuple(sorted(probe(label, all_arrays, (), shapes).params)),
             reads_time=False,
             initial=_Method(system, "initial"),
             transition=_Method(system, "transition"),
             types=(float_type(),),
-            reads_gap=probe(label, moving, (), shapes).reads_time,
-            initial_params=probe(label, starting, (), shapes).params,
+            reads_gap=probe(label, transition_arrays, (), shapes).reads_time,
+            initial_params=probe(label, initial_arrays, (), shapes).params,
             system=system,
             names=self.states,
         )
@@ -124,7 +139,7 @@ class LinearGaussianModel(Model):
         return super()._windows(process, times)
 
 
-def _names(argument: str, names: Any) -> tuple[str, ...]:
+def _distinct_names(argument: str, names: Any) -> tuple[str, ...]:
     listed = tuple(names) if isinstance(names, list | tuple) else (names,)
     if not listed or not all(isinstance(n, str) for n in listed) or len(set(listed)) < len(listed):
         raise ModelError(f"{argument} must be a list of distinct names, not {names!r}.")
@@ -140,20 +155,25 @@ class System:
     columns: int
 
     def value(self, name: str, *arguments: Any) -> Array:
+        """Return the named array as the user gave it, calling it if it is a function."""
         part = dict(self.parts)[name]
         return as_float(
             part(*arguments) if callable(part) else np.frombuffer(part[1]).reshape(part[0])
         )
 
     def start(self, params: Tree) -> tuple[Array, Array]:
+        """Return the initial mean and covariance, m and P."""
         n = self.states
-        return self._shaped("initial_mean", (n,), params), self._shaped(
+        return self._at_full_shape("initial_mean", (n,), params), self._at_full_shape(
             "initial_covariance", (n, n), params
         )
 
     def move(self, params: Tree, dt: Array) -> tuple[Array, Array, Array]:
+        """Return F, c and Q for a step of `dt`. A step of zero leaves the state as it is."""
         n, moves = self.states, dt > 0
-        matrix, offset, noise = self._map("transition", n, params, jnp.where(moves, dt, 1))
+        matrix, offset, noise = self._affine_gaussian(
+            "transition", n, params, jnp.where(moves, dt, 1)
+        )
         return (
             jnp.where(moves, matrix, jnp.eye(n)),
             jnp.where(moves, offset, 0),
@@ -161,30 +181,36 @@ class System:
         )
 
     def see(self, params: Tree) -> tuple[Array, Array, Array]:
-        return self._map("observation", self.columns, params)
+        """Return the observation's matrix, offset and covariance, H, d and R."""
+        return self._affine_gaussian("observation", self.columns, params)
 
     def initial(self, key: Array, params: Tree) -> Array:
+        """Draw the initial state, which is NaN if P is no covariance."""
         mean, covariance = self.start(params)
         return jnp.where(is_covariance(covariance), draw_gaussian(key, mean, covariance), jnp.nan)
 
     def transition(self, key: Array, state: Array, params: Tree, t: Array, dt: Array) -> Array:
+        """Draw the next state, which is NaN if Q is no covariance."""
         matrix, offset, noise = self.move(params, dt)
         return jnp.where(
             is_covariance(noise), draw_gaussian(key, matrix @ state + offset, noise), jnp.nan
         )
 
     def observe(self, state: Array, params: Tree, t: Array) -> Any:
+        """Return the distribution of the columns, given the state."""
         matrix, offset, noise = self.see(params)
         return dist.MultivariateNormal(matrix @ state + offset, noise)
 
-    def _map(self, kind: str, size: int, *arguments: Any) -> tuple[Array, Array, Array]:
+    def _affine_gaussian(self, kind: str, size: int, *arguments: Any) -> tuple[Array, Array, Array]:
+        """Return the matrix, offset and covariance of the transition or the observation."""
         return (
-            self._shaped(f"{kind}_matrix", (size, self.states), *arguments),
-            self._shaped(f"{kind}_offset", (size,), *arguments),
-            self._shaped(f"{kind}_covariance", (size, size), *arguments),
+            self._at_full_shape(f"{kind}_matrix", (size, self.states), *arguments),
+            self._at_full_shape(f"{kind}_offset", (size,), *arguments),
+            self._at_full_shape(f"{kind}_covariance", (size, size), *arguments),
         )
 
-    def _shaped(self, name: str, shape: tuple[int, ...], *arguments: Any) -> Array:
+    def _at_full_shape(self, name: str, shape: tuple[int, ...], *arguments: Any) -> Array:
+        """Return the named array, with a number or a diagonal expanded to `shape`."""
         value = self.value(name, *arguments)
         if value.shape == shape or (value.ndim == 1 and (1, len(value)) == shape):
             return value.reshape(shape)
@@ -200,7 +226,10 @@ class System:
 
 @dataclass(frozen=True)
 class _Method:
-    """Unlike a bound method, equal for equal systems, which then share their compiled code."""
+    """A method of a `System` that, unlike a bound method, is equal for equal systems.
+
+    Equal models then share their compiled code.
+    """
 
     system: System
     name: str
@@ -242,7 +271,7 @@ class LinearProcess(FunctionProcess):
 
 
 def is_covariance(matrix: Array) -> Array:
-    """Whether it is symmetric and positive semi-definite, up to rounding."""
+    """Tell whether a matrix is symmetric and positive semi-definite, up to rounding."""
     matrix = jax.lax.stop_gradient(matrix)
     sd, correlation = standardised(matrix)
     factor = jnp.linalg.cholesky(correlation + 1e-4 * jnp.eye(len(sd)))
@@ -254,7 +283,7 @@ def is_covariance(matrix: Array) -> Array:
 
 
 def draw_gaussian(key: Array, mean: Array, covariance: Array) -> Array:
-    """The covariance may be singular."""
+    """Draw from a multivariate normal distribution, whose covariance may be singular."""
     sd, correlation = standardised(covariance)
     variances, axes = jnp.linalg.eigh(correlation)
     noise = jax.random.normal(key, mean.shape, mean.dtype)
@@ -264,6 +293,9 @@ def draw_gaussian(key: Array, mean: Array, covariance: Array) -> Array:
 
 
 def standardised(covariance: Array) -> tuple[Array, Array]:
-    """The sds, with 1 for 0, and the correlations. Rounding then spares the small states."""
+    """Split a covariance into standard deviations, with 1 in place of 0, and correlations.
+
+    Factorising the correlations keeps rounding from swamping the states with small variances.
+    """
     sd = jnp.sqrt(jnp.where(jnp.diag(covariance) > 0, jnp.diag(covariance), 1))
     return sd, covariance / jnp.outer(sd, sd)

@@ -64,7 +64,7 @@ class StateSpaceModel(Model):
         return f"StateSpaceModel observing {columns or 'nothing'}"
 
     def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
-        state, probes = _settle_types(self.initial, self.transition, shapes)
+        state, probes = _infer_state_types(self.initial, self.transition, shapes)
         entries = {name: leaf for name, leaf in named(state).items() if not leaf.shape}
         found = [resolve(entry, state, entries, shapes) for entry in self._written]
         free = dict.fromkeys(name for entry in found for name in entry.free)
@@ -87,11 +87,17 @@ class StateSpaceModel(Model):
         return process, needed, tuple(entries)
 
 
-def _settle_types(
+def _infer_state_types(
     initial: Callable, transition: Callable, shapes: Shapes
 ) -> tuple[Tree, list[Probe]]:
-    """A state that starts as the integer 0 and then moves by fractions is held as floats."""
-    first = probe("initial(key, params)", lambda key, _, p, t: _arrays(initial(key, p)), (), shapes)
+    """Return the state's shapes and types, and the probes of the two functions.
+
+    Types are widened until the transition keeps them, so a state that starts as the integer 0
+    and then moves by fractions is held as floats.
+    """
+    first = probe(
+        "initial(key, params)", lambda key, _, p, t: _as_arrays(initial(key, p)), (), shapes
+    )
     state = first.output
     if not jax.tree.leaves(state):
         raise ModelError(
@@ -100,7 +106,7 @@ def _settle_types(
     while True:
         later = probe(
             "transition(key, state, params, t, dt)",
-            lambda key, state, p, t: _arrays(transition(key, state, p, t, as_float(1))),
+            lambda key, state, p, t: _as_arrays(transition(key, state, p, t, as_float(1))),
             state,
             shapes,
         )
@@ -122,12 +128,12 @@ def _settle_types(
         state = wider
 
 
-def _arrays(tree: Tree) -> Tree:
+def _as_arrays(tree: Tree) -> Tree:
     return jax.tree.map(jnp.asarray, tree)
 
 
 def named(state: Tree) -> dict[str, Any]:
-    """The leaves by their paths: "S", "hosts.S", or "x" and "x0", "x1" where there are no names."""
+    """Name the state's leaves by their paths, as "S" or "hosts.S", or else "x", "x0", "x1"."""
     found = {}
     for path, leaf in jax.tree.leaves_with_path(state):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -137,9 +143,12 @@ def named(state: Tree) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class FunctionProcess(Process):
+    """The `Process` of a model whose initial state and transition are functions."""
+
     initial: Callable[..., Any]
     transition: Callable[..., Any]
     types: tuple[Any, ...]
+    # This says whether the transition depends on dt.
     reads_gap: bool
     initial_params: frozenset[str]
     takes_proposal: ClassVar[bool] = True
@@ -154,8 +163,8 @@ class FunctionProcess(Process):
 
     def start(self, stream: Stream, params: Mapping[str, Array], row: Row) -> Moved:
         keys = stream.jax_keys("start")
-        state = self._typed(
-            each_particle(lambda p, key: _arrays(self.initial(key, p)), params, keys)
+        state = self._cast_state(
+            each_particle(lambda p, key: _as_arrays(self.initial(key, p)), params, keys)
         )
         return Moved(state, Failure.INITIAL.first([_has_nan(state)]))
 
@@ -203,11 +212,14 @@ class FunctionProcess(Process):
         params: Mapping[str, Array],
         row: Row,
     ) -> Moved:
-        """`move(params, key, state, t, dt)` gives one particle's new state and log ratio."""
+        """Apply `move` to every particle, unless the window is empty.
+
+        `move(params, key, state, t, dt)` returns one particle's new state and its log ratio.
+        """
 
         def one(params: Tree, key: Array, state: Tree) -> tuple[Tree, Array]:
             moved, log_ratio = move(params, key, state, row.window.begin[TIME], row.window.duration)
-            return self._typed(_arrays(moved)), as_float(log_ratio)
+            return self._cast_state(_as_arrays(moved)), as_float(log_ratio)
 
         moved, log_ratio = lax.cond(
             row.window.duration > 0,
@@ -233,7 +245,7 @@ class FunctionProcess(Process):
         culprit = "initial state" if failure == Failure.INITIAL else "transition"
         return f"The model's {culprit} gave NaN. Check it, and the parameters that it was given."
 
-    def _typed(self, state: Tree) -> Tree:
+    def _cast_state(self, state: Tree) -> Tree:
         leaves, structure = jax.tree.flatten(state)
         return jax.tree.unflatten(
             structure, [a.astype(t) for a, t in zip(leaves, self.types, strict=True)]
@@ -241,6 +253,7 @@ class FunctionProcess(Process):
 
 
 def _has_nan(state: Tree) -> Array:
+    """Tell for each particle whether any entry of its state is NaN."""
     flags = [
         jnp.isnan(leaf).reshape(*leaf.shape[:2], -1).any(-1) for leaf in jax.tree.leaves(state)
     ]

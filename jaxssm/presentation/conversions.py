@@ -10,7 +10,7 @@ from jaxssm.runtime.optional import require
 
 
 def from_draws(arrays: Mapping[str, Array]) -> Any:
-    """An `xarray.Dataset` of arrays whose leading axes are (chain, draw)."""
+    """Build an `xarray.Dataset` of arrays whose leading axes are (chain, draw)."""
     chains, draws = next(iter(arrays.values())).shape[:2]
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     return to_dataset(labelled(arrays, ("chain", "draw")), coords)
@@ -19,7 +19,10 @@ def from_draws(arrays: Mapping[str, Array]) -> Any:
 def labelled(
     arrays: Mapping[str, Array], leading: tuple[str, ...], suffix: str = ""
 ) -> dict[str, Any]:
-    """Dimensions and a copy of the values, by name. Further axes are named as in ArviZ."""
+    """Return each array's dimensions and a copy of its values, by name, as xarray takes them.
+
+    The axes after the `leading` ones are named as in ArviZ.
+    """
     variables: dict[str, Any] = {}
     for given, values in arrays.items():
         # To a DataTree and to netCDF, a slash separates groups.
@@ -32,13 +35,14 @@ def labelled(
 
 
 def to_dataset(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> Any:
+    """Build an `xarray.Dataset`, numbering the dimensions that have no coordinates."""
     dataset = require("xarray", "to_xarray").Dataset(variables, coords)
     further = {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in coords}
     return dataset.assign_coords(further)
 
 
 def to_arviz(groups: Mapping[str, Any]) -> Any:
-    """An `InferenceData` before ArviZ 1.0, and an `xarray.DataTree` since."""
+    """Build an `InferenceData` before ArviZ 1.0, and an `xarray.DataTree` since."""
     arviz = require("arviz", "to_arviz")
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)

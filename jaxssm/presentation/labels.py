@@ -11,12 +11,12 @@ from jaxssm.runtime.arrays import Array
 from jaxssm.runtime.errors import number_between
 
 Arrays = Mapping[str, Array]
-# What a plot is to show: one name, several, or None for its default.
+# A plot is told what to show by one name, several, or None for its default.
 Names = str | Sequence[str] | None
 
 
 def flattened(arrays: Mapping[str, Array], leading: int) -> dict[str, np.ndarray]:
-    """One entry per scalar behind the leading axes: "beta", "rates[0]", "rates[1]"."""
+    """Split arrays into one entry per scalar after the leading axes, as "beta", "rates[0]"."""
     return {
         f"{name}{list(index) or ''}": np.asarray(array)[(..., *index)]
         for name, array in arrays.items()
@@ -29,13 +29,13 @@ def time_index(times: np.ndarray, dated: bool) -> pd.Index:
 
 
 def as_html(text: str, table: pd.DataFrame) -> str:
-    """For a notebook: a result's own description, over the ends of a table."""
+    """Return a result's description above the first and last rows of a table, as HTML."""
     lines = "<br>".join(html.escape(line.strip()) for line in text.splitlines())
     return f"<p>{lines}</p>" + table.to_html(max_rows=10, max_cols=20, float_format="{:.5g}".format)
 
 
 def interval_levels(interval: float) -> tuple[float, float, float]:
-    """The quantiles that bound a central interval, with the median between them."""
+    """Return the quantile levels that bound a central interval, with 0.5 between them."""
     tail = (1 - number_between("interval", interval, 0, 1)) / 2
     return tail, 0.5, 1 - tail
 

@@ -13,7 +13,7 @@ LARGEST_COUNT = 2**31 - 1
 
 
 def split_whole(expression: Expression, scope: Mapping[str, Array]) -> tuple[Array, Array]:
-    """The value as an int32 part and a float part, so that counts past 2^24 keep their digits."""
+    """Evaluate as an int32 part plus a float part, so counts past 2^24 keep their digits."""
     counts = [name for name in scope if jnp.issubdtype(jnp.result_type(scope[name]), np.integer)]
     form = linear_form(expression, counts)
     coefficients = form.whole_coefficients() if form else None
@@ -26,14 +26,14 @@ def split_whole(expression: Expression, scope: Mapping[str, Array]) -> tuple[Arr
 
 
 def signed(expression: Expression) -> Expression:
-    """The same value, marked so that `amount` lets it be negative."""
+    """Mark an expression so that `amount` lets it be negative."""
     return Call("signed", (expression,))
 
 
 def amount(
     expression: Expression, scope: Mapping[str, Array], discrete: bool
 ) -> tuple[Array, Array]:
-    """An amount of a species, rounded if it is a count, and whether it is a possible one."""
+    """Evaluate an amount of a species, rounded if it is a count, and tell if it is valid."""
     value = evaluate(expression, scope)
     if isinstance(expression, Call) and expression.function == "signed":
         return value, jnp.isfinite(value)

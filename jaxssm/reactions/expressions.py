@@ -94,6 +94,7 @@ def call(function: str, *args: Expression) -> Expression:
 
 
 def _apply(library: object, function: str, values: list[Array]) -> Array:
+    """Apply an operator or function with NumPy or `jax.numpy`, folding it over many values."""
     apply = _OPERATORS.get(function) or getattr(library, FUNCTIONS[function].array_function)
     return apply(values[0]) if len(values) == 1 else functools.reduce(apply, values)
 
@@ -105,7 +106,7 @@ def apply_function(function: str, values: list[Array]) -> Array:
 
 
 def evaluate(expression: Expression, scope: Mapping[str, Array]) -> Array:
-    """The value as a float array. True is 1 and false is 0."""
+    """Evaluate the expression as a float array, in which true is 1 and false is 0."""
     match expression:
         case Number(value):
             return as_float(value)
@@ -117,7 +118,7 @@ def evaluate(expression: Expression, scope: Mapping[str, Array]) -> Array:
 
 
 def names(*expressions: Expression) -> tuple[str, ...]:
-    """The names used, in order of first appearance."""
+    """Return the names that the expressions use, in order of first appearance."""
     found: dict[str, None] = {}
     for expression in expressions:
         if isinstance(expression, Name):
@@ -135,41 +136,45 @@ def substitute(expression: Expression, replacements: Mapping[str, Expression]) -
     return expression
 
 
-_BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "*": 6, "/": 6, "neg": 7, "pow": 8}
-_BINDING |= dict.fromkeys(COMPARISONS, 4)
+_PRECEDENCE = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "*": 6, "/": 6, "neg": 7, "pow": 8}
+_PRECEDENCE |= dict.fromkeys(COMPARISONS, 4)
 
 
 def show(expression: Expression, context: int = 0) -> str:
-    """Text that parses back to the same value, bracketed if it binds looser than `context`."""
+    """Return text that parses back to the same value.
+
+    It is in brackets if its operator has a lower precedence than `context`.
+    """
     if isinstance(expression, Name):
         return expression.name
     if isinstance(expression, Number):
         text = "pi" if expression.value == math.pi else repr(expression.value).removesuffix(".0")
-        return f"({text})" if text.startswith("-") and context > _BINDING["neg"] else text
+        return f"({text})" if text.startswith("-") and context > _PRECEDENCE["neg"] else text
     function, args = expression.function, expression.args
     if function == "signed":
         return show(args[0], context)
-    if function not in _BINDING:
+    if function not in _PRECEDENCE:
         return f"{function}({', '.join(map(show, args))})"
-    binding = _BINDING[function]
+    precedence = _PRECEDENCE[function]
     if function == "if":
         text = f"{show(args[1], 1)} if {show(args[0], 1)} else {show(args[2])}"
     elif function in ("neg", "not"):
-        text = ("-" if function == "neg" else "not ") + show(args[0], binding)
+        text = ("-" if function == "neg" else "not ") + show(args[0], precedence)
     elif function == "pow":
-        text = f"{show(args[0], binding + 1)}^{show(args[1], _BINDING['neg'])}"
+        text = f"{show(args[0], precedence + 1)}^{show(args[1], _PRECEDENCE['neg'])}"
     elif function == "+":
-        text = show(args[0], binding) + "".join(map(_show_term, args[1:]))
+        text = show(args[0], precedence) + "".join(map(_show_term, args[1:]))
     else:
-        first = show(args[0], binding + (function in COMPARISONS))
-        text = f" {function} ".join([first, *(show(arg, binding + 1) for arg in args[1:])])
-    return f"({text})" if binding < context else text
+        first = show(args[0], precedence + (function in COMPARISONS))
+        text = f" {function} ".join([first, *(show(arg, precedence + 1) for arg in args[1:])])
+    return f"({text})" if precedence < context else text
 
 
 def _show_term(term: Expression) -> str:
+    """Return a later term of a sum as text, with its plus or minus sign."""
     match term:
         case Call("neg", (operand,)):
-            return f" - {show(operand, _BINDING['*'])}"
+            return f" - {show(operand, _PRECEDENCE['*'])}"
         case Number(value) if value < 0:
             return f" - {show(Number(-value))}"
-    return f" + {show(term, _BINDING['*'])}"
+    return f" + {show(term, _PRECEDENCE['*'])}"

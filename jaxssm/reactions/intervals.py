@@ -33,19 +33,19 @@ _RISING = (
 class _Range(NamedTuple):
     low: Array
     high: Array
-    # Whether the value may also be NaN somewhere, which fails a comparison whatever the ends say.
-    gaps: Array = False
+    # A value that is NaN somewhere in the range fails a comparison, whatever the ends say.
+    may_be_nan: Array = False
 
     @property
     def ends(self) -> tuple[Array, ...]:
-        """One end for a fixed value, which halves the work."""
+        """The two ends, or only one for a fixed value, which halves the work."""
         return (self.low,) if self.low is self.high else (self.low, self.high)
 
 
 def bounds(
     expression: Expression, scope: Mapping[str, Array], ranges: Mapping[str, tuple[Array, Array]]
 ) -> tuple[Array, Array]:
-    """A (low, high) pair that encloses the expression, lane by lane, up to rounding.
+    """Return a (low, high) pair that encloses the expression, lane by lane, up to rounding.
 
     Each name in `ranges` varies between its two ends, and the others take their values from
     `scope`. Where a function is defined on part of a range only, that part is enclosed. Where it
@@ -66,15 +66,17 @@ def bounds(
         result = rule(args[0]) if len(args) == 1 else functools.reduce(rule, args)
         if part.function in (*COMPARISONS, "and", "or", "not"):
             return result
-        gaps = functools.reduce(operator.or_, (arg.gaps for arg in args), result.gaps)
-        return result._replace(gaps=gaps)
+        may_be_nan = functools.reduce(
+            operator.or_, (arg.may_be_nan for arg in args), result.may_be_nan
+        )
+        return result._replace(may_be_nan=may_be_nan)
 
     low, high = jnp.broadcast_arrays(*enclose(expression)[:2])
     return low, high
 
 
 def _hull(values: Iterable[Array]) -> _Range:
-    """The least range that holds all the values other than NaN."""
+    """Return the least range that holds all the values other than NaN."""
     values = list(values)
     return _Range(functools.reduce(jnp.fmin, values), functools.reduce(jnp.fmax, values))
 
@@ -84,25 +86,29 @@ def _choose(mask: Array, chosen: _Range, other: _Range) -> _Range:
 
 
 def _rising(function: str, *args: _Range) -> _Range:
-    lows, highs, gaps = [arg.low for arg in args], [arg.high for arg in args], False
+    """Enclose a function that never decreases, by its values at the ends within its domain."""
+    lows, highs, may_be_nan = [arg.low for arg in args], [arg.high for arg in args], False
     if function in _DOMAINS:
         (low,), (high,), (least, most) = lows, highs, _DOMAINS[function]
-        gaps = (low < least) | (high > most)
+        may_be_nan = (low < least) | (high > most)
         lows = [jnp.maximum(low, jnp.minimum(high, least))]
         highs = [jnp.minimum(high, jnp.maximum(low, most))]
-    return _Range(apply_function(function, lows), apply_function(function, highs), gaps)
+    return _Range(apply_function(function, lows), apply_function(function, highs), may_be_nan)
 
 
 def _falling(function: str, x: _Range) -> _Range:
-    high, low, gaps = _rising(function, x)
-    return _Range(low, high, gaps)
+    """Enclose a function that never increases."""
+    high, low, may_be_nan = _rising(function, x)
+    return _Range(low, high, may_be_nan)
 
 
 def _even(function: str, x: _Range) -> _Range:
+    """Enclose an even function that grows with the distance from zero."""
     return _rising(function, _Range(jnp.abs(_nearest_zero(x)), jnp.maximum(-x.low, x.high)))
 
 
 def _nearest_zero(x: _Range) -> Array:
+    """Return the point of the range that is nearest to zero."""
     return jnp.minimum(jnp.maximum(x.low, 0), x.high)
 
 
@@ -113,7 +119,7 @@ def _add(a: _Range, b: _Range) -> _Range:
 
 
 def _corners(apply: Callable[[Array, Array], Array], a: _Range, b: _Range) -> _Range:
-    """For a product or a quotient. A corner such as 0 * inf or 0 / 0 counts as 0."""
+    """Enclose a product or a quotient by its corners, of which 0 * inf and 0 / 0 count as 0."""
 
     def corner(x: Array, y: Array) -> Array:
         value = apply(x, y)
@@ -155,17 +161,18 @@ def _mod(a: _Range, b: _Range) -> _Range:
         within = _add(a, _corners(operator.mul, _falling("neg", turns), b))
         unbroken = (turns.low == turns.high) & jnp.isfinite(within.high - within.low)
     result = _choose(unbroken, within, _Range(jnp.minimum(b.low, 0), jnp.maximum(b.high, 0)))
-    return result._replace(gaps=(b.low <= 0) & (b.high >= 0))
+    return result._replace(may_be_nan=(b.low <= 0) & (b.high >= 0))
 
 
 def _reaches(x: _Range, phase: float, period: float) -> Array:
-    """Whether the range holds phase + k * period for a whole k, erring towards yes."""
+    """Tell whether the range holds phase + k * period for a whole k, erring towards yes."""
     first, last = (x.low - phase) / period, (x.high - phase) / period
     slack = 4 * jnp.finfo(float_type()).eps * (1 + jnp.maximum(-first, last))
     return (jnp.ceil(first - slack) <= last + slack) | jnp.isinf(slack)
 
 
 def _wave(function: str, crest: float, x: _Range) -> _Range:
+    """Enclose a sine or a cosine, which has a maximum at `crest`."""
     low, high, _ = _hull(apply_function(function, [end]) for end in x.ends)
     return _Range(
         jnp.where(_reaches(x, crest - math.pi, math.tau), -1, low),
@@ -177,12 +184,15 @@ def _tan(x: _Range) -> _Range:
     return _choose(_reaches(x, math.pi / 2, math.pi), _Range(-jnp.inf, jnp.inf), _rising("tan", x))
 
 
-def _verdict(always: Array, sometimes: Array) -> _Range:
+def _truth_range(always: Array, sometimes: Array) -> _Range:
+    """Enclose a condition, as 0 or 1, given whether it holds always and sometimes."""
     return _Range(as_float(always), as_float(sometimes))
 
 
 def _less(less: Callable[[Array, Array], Array], a: _Range, b: _Range) -> _Range:
-    return _verdict(less(a.high, b.low) & ~jnp.logical_or(a.gaps, b.gaps), less(a.low, b.high))
+    return _truth_range(
+        less(a.high, b.low) & ~jnp.logical_or(a.may_be_nan, b.may_be_nan), less(a.low, b.high)
+    )
 
 
 def _equal(a: _Range, b: _Range) -> _Range:
@@ -195,7 +205,9 @@ def _not(x: _Range) -> _Range:
 
 def _if(test: _Range, then: _Range, otherwise: _Range) -> _Range:
     fails = _not(test)
-    either = _hull([*then.ends, *otherwise.ends])._replace(gaps=then.gaps | otherwise.gaps)
+    either = _hull([*then.ends, *otherwise.ends])._replace(
+        may_be_nan=then.may_be_nan | otherwise.may_be_nan
+    )
     return _choose(fails.high == 0, then, _choose(fails.low == 1, otherwise, either))
 
 

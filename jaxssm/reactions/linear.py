@@ -11,13 +11,13 @@ from jaxssm.runtime.arrays import Array, total
 
 
 class LinearForm(NamedTuple):
-    """constant + sum of coefficient * name, where neither holds one of the names."""
+    """A constant plus a sum of coefficient * variable, with no variable inside either."""
 
     constant: Expression
     coefficients: dict[str, Expression]
 
     def whole_coefficients(self) -> dict[str, int] | None:
-        """The coefficients, if all are literal whole numbers."""
+        """Return the coefficients as integers, if all are literal whole numbers."""
         whole = {
             name: int(c.value)
             for name, c in self.coefficients.items()
@@ -27,6 +27,7 @@ class LinearForm(NamedTuple):
 
 
 def linear_form(expression: Expression, variables: Collection[str]) -> LinearForm | None:
+    """Write the expression as a linear form in `variables`, or return None if it is not one."""
     if not any(name in variables for name in names(expression)):
         return LinearForm(expression, {})
     if isinstance(expression, Name):
@@ -55,7 +56,7 @@ def linear_form(expression: Expression, variables: Collection[str]) -> LinearFor
 
 
 def whole_sum(coefficients: Mapping[str, int], counts: Mapping[str, Array]) -> Array:
-    """In integers, which go on counting where float32 stops."""
+    """Sum coefficient * count in integers, which stay exact where float32 does not."""
     return jnp.asarray(total(c * counts[name] for name, c in coefficients.items()), np.int32)
 
 

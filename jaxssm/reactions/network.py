@@ -17,15 +17,19 @@ Side: TypeAlias = tuple[tuple[str, Any], ...]
 
 @dataclass(frozen=True)
 class Reaction:
+    """One reaction, whose `law` is a rate under `mass_action`, and else the whole hazard."""
+
     name: str | None
     reactants: Side
     products: Side
     law: Expression
     mass_action: bool
-    # A flux is a term of the rate equations as written: it has either sign, and waits for nothing.
+    # A flux is a term of the rate equations as written. It may have either sign, and it goes on
+    # when its reactants have run out.
     flux: bool = False
 
     def change(self, species: str) -> int:
+        """Return the net change of a species in one firing."""
         return dict(self.products).get(species, 0) - dict(self.reactants).get(species, 0)
 
     def hazard(self, scope: Mapping[str, Array], discrete: bool = True) -> Array:
@@ -34,7 +38,7 @@ class Reaction:
     def with_reactants(
         self, law: Array, scope: Mapping[str, Array], discrete: bool = True
     ) -> Array:
-        """The hazard, given the value of the reaction's `rate` or `hazard` expression."""
+        """Return the hazard, given the value of the `rate` or `hazard` expression."""
         for species, needed in self.reactants:
             if self.mass_action:
                 count = as_float(scope[species])
@@ -58,6 +62,7 @@ class Reaction:
         return self.name or self.equation
 
     def hazard_text(self, discrete: bool = True) -> str:
+        """Return the hazard as text, with the factors of mass action written out."""
         if not self.mass_action or not self.reactants:
             return show(self.law)
         factors = [
@@ -68,6 +73,7 @@ class Reaction:
 
 
 def _term(species: str, coefficient: float) -> str:
+    """Write one term of an equation, such as "2 I"."""
     # A plus sign in an exponent would be read as the start of the next term.
     number = str(coefficient).removesuffix(".0").replace("e+", "e")
     return species if coefficient == 1 else f"{number} {species}"
@@ -77,9 +83,9 @@ def _term(species: str, coefficient: float) -> str:
 class Network:
     species: tuple[str, ...]
     reactions: tuple[Reaction, ...]
-    # Extra entries of the state that count firings: (key, index of the reaction).
+    # A tally is an entry of the state that counts firings. Each is (key, index of the reaction).
     tallies: tuple[tuple[str, int], ...] = ()
-    # Extra entries of the state that integrate hazards over time: (key, reactions to sum).
+    # An exposure is an entry that integrates hazards over time. Each is (key, reactions to sum).
     exposures: tuple[tuple[str, tuple[Reaction, ...]], ...] = ()
     covariates: tuple[str, ...] = ()
     events: tuple[NetworkEvent, ...] = ()
@@ -99,7 +105,7 @@ class Network:
 
     @property
     def has_fluxes(self) -> bool:
-        """Either all reactions have a flux, or none has."""
+        """Whether the reactions are written as fluxes, which holds for all of them or none."""
         return any(reaction.flux for reaction in self.reactions)
 
     @property

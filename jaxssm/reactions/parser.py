@@ -38,6 +38,7 @@ class Source(NamedTuple):
     label: str
 
     def fail(self, position: int, problem: str) -> NoReturn:
+        """Raise a `ModelError` that quotes the line and points at `position` in the text."""
         line_start = self.text.rfind("\n", 0, position) + 1
         line, column = self.text.count("\n", 0, position) + 1, position - line_start
         skipped = max(0, column - _LONGEST_QUOTE // 2)
@@ -62,7 +63,7 @@ def parse_expression(source: Source, start: int = 0, end: int | None = None) -> 
 
 
 def parse_law(source: Source, laws: Collection[str]) -> tuple[str | None, list[Expression]]:
-    """`Law(argument, ...)` for one of `laws`, or else None and the one plain expression."""
+    """Parse `Law(argument, ...)` for one of `laws`, or else return None and one expression."""
     parser = _Parser(source, 0, None, laws)
     law = parser.next.text
     if law not in laws or parser.tokens[1].text != "(":
@@ -75,7 +76,7 @@ def parse_law(source: Source, laws: Collection[str]) -> tuple[str | None, list[E
 
 
 class _Parser:
-    """Recursive descent, with Python's precedence."""
+    """A recursive descent parser, with Python's precedence."""
 
     def __init__(
         self, source: Source, start: int, end: int | None, laws: Collection[str] = ()
@@ -104,13 +105,16 @@ class _Parser:
         return self.tokens[self.index - 1]
 
     def accept(self, *texts: str) -> str | None:
+        """Consume and return the next token's text if it is one of `texts`."""
         return self.advance().text if self.next.text in texts else None
 
     def expected(self, what: str) -> NoReturn:
+        """Raise an error that says what was expected in place of the next token."""
         found = repr(self.next.text) if self.next.text else "the end"
         self.source.fail(self.next.position, f"expected {what}, but found {found}.")
 
     def finish(self) -> None:
+        """Raise unless all the text has been read."""
         if self.next.kind != "end":
             self.expected("an operator such as * or +")
 
@@ -119,6 +123,7 @@ class _Parser:
         self.source.fail(self.next.position, problem)
 
     def nested(self, parse: Callable[[], Expression]) -> Expression:
+        """Call `parse` one level deeper, within the limit on nesting."""
         self.nesting += 1
         if self.nesting > DEEPEST_NESTING:
             self.too_deep()
@@ -130,6 +135,7 @@ class _Parser:
         return self.checked(call(function, *args))
 
     def checked(self, expression: Expression) -> Expression:
+        """Return the expression, unless it is too deep or a number that is not finite."""
         if isinstance(expression, Call) and expression.depth > DEEPEST_NESTING:
             self.too_deep()
         if isinstance(expression, Number) and not math.isfinite(expression.value):
@@ -138,6 +144,7 @@ class _Parser:
         return expression
 
     def expression(self) -> Expression:
+        """Parse a whole expression, which may be "a if test else b"."""
         value = self.joined("or", lambda: self.joined("and", self.negation))
         if not self.accept("if"):
             return value
@@ -147,12 +154,14 @@ class _Parser:
         return self.build("if", test, value, self.nested(self.expression))
 
     def joined(self, word: str, operand: Callable[[], Expression]) -> Expression:
+        """Parse one or more operands with `word` between them."""
         operands = [operand()]
         while self.accept(word):
             operands.append(operand())
         return self.build(word, *operands) if len(operands) > 1 else operands[0]
 
     def negation(self) -> Expression:
+        """Parse "not ...", or a sum, or a chain of comparisons between sums."""
         if self.accept("not"):
             return self.build("not", self.nested(self.negation))
         left = self.sum()
@@ -179,6 +188,7 @@ class _Parser:
         return value
 
     def signed(self) -> Expression:
+        """Parse a power or an atom, with any signs before it."""
         if symbol := self.accept("+", "-"):
             operand = self.nested(self.signed)
             return operand if symbol == "+" else self.build("neg", operand)
@@ -186,6 +196,7 @@ class _Parser:
         return self.build("pow", base, self.nested(self.signed)) if self.accept("**", "^") else base
 
     def atom(self) -> Expression:
+        """Parse a number, a name, a call or an expression in brackets."""
         if self.accept("("):
             inner = self.nested(self.expression)
             if not self.accept(")"):
@@ -201,6 +212,7 @@ class _Parser:
         return Number(math.pi) if token.text == "pi" else Name(token.text)
 
     def function(self, token: _Token) -> Expression:
+        """Parse a call of the function that `token` names."""
         name = token.text
         if name in self.laws:
             self.source.fail(token.position, f"{name}(...) must stand alone, around all the rest.")
@@ -214,6 +226,7 @@ class _Parser:
         return self.build(name, *args)
 
     def arguments(self) -> list[Expression]:
+        """Parse a list of arguments in brackets."""
         self.advance()
         args = [self.nested(self.expression)]
         while self.accept(","):

@@ -10,7 +10,7 @@ from jaxssm.runtime.errors import ModelError
 
 
 def linear_rates(network: Network, rates: Collection[str]) -> dict[str, dict[int, Reaction]]:
-    """For each rate, the reactions that it multiplies, by index, with the rate taken out."""
+    """Return for each rate the reactions that it multiplies, by index, with the rate removed."""
     found: dict[str, dict[int, Reaction]] = {name: {} for name in rates}
     for index, reaction in enumerate(network.reactions):
         form = linear_form(reaction.law, rates)

@@ -44,7 +44,7 @@ def parse_reactions(text: str, species: Collection[str]) -> tuple[Reaction, ...]
                     label.start(1), f"the name {name!r} is taken. Give the reaction another."
                 )
             taken.add(name)
-        reactions.append(_reaction(source, name, start, line.end(), species))
+        reactions.append(_parse_reaction(source, name, start, line.end(), species))
         if reactions[-1].flux != reactions[0].flux:
             source.fail(line.start(), "write 'flux = ...' in every reaction, or in none.")
     if not reactions:
@@ -52,13 +52,13 @@ def parse_reactions(text: str, species: Collection[str]) -> tuple[Reaction, ...]
     return tuple(reactions)
 
 
-def _reaction(
+def _parse_reaction(
     source: Source, name: str | None, start: int, end: int, species: Collection[str]
 ) -> Reaction:
     text = source.text
     arrow = text.find("->", start, end)
     if arrow < 0:
-        source.fail(_skip(text, start, end), "expected 'reactants -> products, rate = ...'.")
+        source.fail(_skip_spaces(text, start, end), "expected 'reactants -> products, rate = ...'.")
     if text[start:arrow].endswith("<"):
         source.fail(arrow - 1, "write a reversible reaction as two lines, one for each direction.")
     comma = text.find(",", arrow, end)
@@ -69,19 +69,20 @@ def _reaction(
     if law[1] not in _LAW_KINDS:
         source.fail(law.start(1), f"{law[1]!r} is not known. {suggest(law[1], _LAW_KINDS)}")
     flux = law[1] == "flux"
-    reactants = _side(source, start, arrow, species, flux)
-    products = _side(source, arrow + 2, comma, species, flux)
+    reactants = _parse_side(source, start, arrow, species, flux)
+    products = _parse_side(source, arrow + 2, comma, species, flux)
     expression = parse_expression(source, law.end(), end)
     if law[1] == "rate" and (used := [n for n in names(expression) if n in species]):
         source.fail(
-            _skip(text, law.end(), end),
+            _skip_spaces(text, law.end(), end),
             f"the species {used[0]!r} is inside a rate, which is already multiplied by the "
             "reactants' counts. Write the whole expression as 'hazard = ...' instead.",
         )
     return Reaction(name, reactants, products, expression, mass_action=law[1] == "rate", flux=flux)
 
 
-def _side(source: Source, start: int, end: int, species: Collection[str], flux: bool) -> Side:
+def _parse_side(source: Source, start: int, end: int, species: Collection[str], flux: bool) -> Side:
+    """Parse the reactants or the products into (species, coefficient) pairs."""
     if source.text[start:end].strip() in ("", "0"):
         return ()
     counts: dict[str, float] = {}
@@ -89,7 +90,7 @@ def _side(source: Source, start: int, end: int, species: Collection[str], flux: 
         term = (_FLUX_TERM if flux else _TERM).fullmatch(source.text, start, start + len(piece))
         if term is None:
             source.fail(
-                _skip(source.text, start, start + len(piece)),
+                _skip_spaces(source.text, start, start + len(piece)),
                 f"expected a species with an optional {'' if flux else 'whole '}coefficient, such "
                 "as 'I' or '2 I'.",
             )
@@ -106,5 +107,5 @@ def _side(source: Source, start: int, end: int, species: Collection[str], flux: 
     return tuple(counts.items())
 
 
-def _skip(text: str, start: int, end: int) -> int:
+def _skip_spaces(text: str, start: int, end: int) -> int:
     return end - len(text[start:end].lstrip())

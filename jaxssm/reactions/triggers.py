@@ -27,7 +27,7 @@ class Trigger:
 
     @classmethod
     def of(cls, condition: Expression) -> "Trigger | None":
-        """None if `t` appears in any way other than compared with a value."""
+        """Build the trigger, or return None unless `t` is only ever compared with a value."""
         times: list[Expression] = []
 
         def rewrite(part: Expression) -> Expression:
@@ -52,13 +52,16 @@ class Trigger:
 
 
 def passed(index: int) -> str:
+    """Return the name of the flag that says that a trigger's time number `index` has come."""
     return f"passed {index}"
 
 
 @dataclass(frozen=True)
 class NetworkEvent:
+    """An `Event` whose condition and assignments have been parsed."""
+
     when: Expression
     trigger: Trigger
     assignments: tuple[tuple[str, Expression], ...]
-    # Whether a condition that already holds at t0 fires the event there.
+    # This says whether a condition that already holds at t0 fires the event there.
     at_start: bool

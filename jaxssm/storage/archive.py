@@ -26,7 +26,7 @@ _SECONDS_BEFORE_RETRIES = (0.02, 0.1, 0.3)
 
 
 def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
-    """A reader finds the old file or the new one, whenever the writer is killed."""
+    """Write the content atomically, so that a killed writer leaves the old or the new file."""
     arrays: list[np.ndarray] = []
 
     def encode(value: Any) -> Any:
@@ -50,7 +50,7 @@ def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
         "kind": kind,
         "content": encode(content),
     }
-    # One fixed name, so that the next write clears what a killed one left.
+    # The temporary name is fixed, so that the next write clears what a killed one left.
     partial = path.with_name(path.name + ".partial")
     try:
         with partial.open("wb") as file:
@@ -67,7 +67,10 @@ def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
 
 
 def _replace(partial: Path, path: Path) -> None:
-    """Windows refuses while another program, such as a virus scanner, has either file open."""
+    """Move the finished file into place, with retries.
+
+    Windows refuses while another program, such as a virus scanner, has either file open.
+    """
     for seconds in _SECONDS_BEFORE_RETRIES:
         try:
             partial.replace(path)
@@ -78,7 +81,7 @@ def _replace(partial: Path, path: Path) -> None:
 
 
 def read(path: Path, kind: str, max_bytes: float | None = None) -> dict[str, Any]:
-    """The content of a file of this kind, unless it would take more memory than the limit."""
+    """Read a file of this kind, unless its content would take more memory than the limit."""
 
     def decode(value: Any, depth: int = 0) -> Any:
         if depth > _DEEPEST_NESTING:
@@ -138,6 +141,7 @@ def read(path: Path, kind: str, max_bytes: float | None = None) -> dict[str, Any
 
 
 def damaged(path: Path, kind: str) -> DataError:
+    """Return the error for a file that cannot be read as this kind."""
     return DataError(
         f"{path} is damaged, or is not a jaxssm {kind}. It was left untouched. Restore it from a "
         "copy, or use another path."

@@ -7,7 +7,7 @@ _RENAMED_IN_2 = {"walkers": "thetas", "clouds": "particle_states", "troubles": "
 
 
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
-    """The content of a result or a checkpoint, as the current format holds it."""
+    """Convert the content of a result or a checkpoint to the current format."""
     if version < 2:
         if "state" in content.get("resume", {}):
             content["resume"]["state"] = _state_from_1(content["resume"]["state"])
@@ -17,8 +17,9 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def _state_from_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 renamed some fields of the samplers' states."""
-    # Only the online samplers had no walkers, and their "memory" was another thing than SMC²'s.
+    """Give the fields of a sampler's state from format 1 their names in format 2."""
+    # In format 1, "memory" meant one thing in SMC² and another in the online samplers, which
+    # were the only ones without a field "walkers".
     memory = "rank_correlation" if "walkers" in state else "parameter_state"
     names = _RENAMED_IN_2 | {"memory": memory}
     return {

@@ -26,7 +26,7 @@ _MOST_LISTED_CHARACTERS = 10**7
 
 
 def record(value: Any) -> Any:
-    """A model, a table, a setting or any part of one. A function becomes a placeholder."""
+    """Convert a model, a table or a setting to plain data. A function becomes a placeholder."""
     if isinstance(value, Model):
         return {
             "type": type(value).__name__,
@@ -59,7 +59,7 @@ def record(value: Any) -> Any:
 
 
 def restore(plain: Any) -> Any:
-    """The inverse of `record`, for a record that `is_whole`."""
+    """Rebuild the value from its record, which must pass `is_whole`."""
     if isinstance(plain, list):
         # As an array, every entry of a list would be as wide as its longest text.
         entries = jax.tree.leaves(plain, is_leaf=lambda entry: isinstance(entry, dict))
@@ -87,12 +87,14 @@ def restore(plain: Any) -> Any:
 
 
 def is_whole(plain: Any) -> bool:
+    """Tell whether a record has no placeholder for a function, so that it can be restored."""
     if isinstance(plain, dict):
         return not same(plain, _FUNCTION) and all(map(is_whole, plain.values()))
     return not isinstance(plain, list) or all(map(is_whole, plain))
 
 
 def same(a: Any, b: Any, tolerance: float = 0.0) -> bool:
+    """Tell whether two records are equal, with a relative `tolerance` for arrays."""
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(same(a[name], b[name], tolerance) for name in a)
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
@@ -103,10 +105,13 @@ def same(a: Any, b: Any, tolerance: float = 0.0) -> bool:
 
 
 def digest_functions(bound: BoundModel, rows: Row) -> str:
-    """Of what a model's functions compute. It holds within one version of JAX and of jaxssm."""
+    """Return a hash of what a model's functions compute.
+
+    It stays the same only within one version of JAX and of jaxssm.
+    """
     process = bound.process
 
-    def everything(keys: Any, params: Any, row: Row) -> Any:
+    def one_step(keys: Any, params: Any, row: Row) -> Any:
         stream = Stream.for_particles(keys, 1)
         start = process.start(stream, params, row).state
         state = process.advance(stream, start, params, row, np.ones((1, 1), bool)).state
@@ -116,7 +121,7 @@ def digest_functions(bound: BoundModel, rows: Row) -> str:
     params = {
         n: np.zeros((1, *shape), rows.window.duration.dtype) for n, shape in bound.shapes.items()
     }
-    traced = jax.make_jaxpr(everything)(
+    traced = jax.make_jaxpr(one_step)(
         np.zeros((1, 2), np.uint32), params, take(rows._replace(pieces=None), 0)
     )
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced)).encode())
@@ -129,4 +134,5 @@ def digest_functions(bound: BoundModel, rows: Row) -> str:
 
 
 def _descendants(base: Any) -> list[Any]:
+    """Return all subclasses of a class, however indirect."""
     return [kind for child in base.__subclasses__() for kind in (child, *_descendants(child))]

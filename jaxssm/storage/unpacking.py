@@ -16,13 +16,13 @@ _LIMIT_VARIABLE = "JAXSSM_MAX_BYTES"
 _BASE_BYTES = 50_000_000
 # At the level at which files are written, even an array of zeros shrinks only 230 times.
 _MOST_EXPANSION = 250
-# What JSON costs once it is Python objects, and once a model's text is parsed.
+# These estimate the memory that JSON takes as Python objects, and a model's text once parsed.
 _BYTES_PER_CHARACTER = 40
 _BYTES_PER_JSON_VALUE = 200
 
 
 def size_limit(path: Path, max_bytes: float | None) -> float:
-    """The most memory that a file's content may take: the user's choice, or else the default."""
+    """Return the most memory that a file's content may take, by the user's choice or default."""
     if max_bytes is not None:
         return positive_number("max_bytes", max_bytes)
     if text := os.environ.get(_LIMIT_VARIABLE):
@@ -36,21 +36,24 @@ def size_limit(path: Path, max_bytes: float | None) -> float:
 
 
 class Unpacker:
-    """Reads each member once. Damage is a ValueError, and too large a content a DataError."""
+    """A reader of an archive's members, which reads each once and counts their memory.
+
+    It raises `ValueError` for damage, and `DataError` for content that is too large.
+    """
 
     def __init__(self, archive: zipfile.ZipFile, path: Path, kind: str, limit: float) -> None:
         self._archive, self._path, self._kind, self._limit = archive, path, kind, limit
         self._unread = {member.filename: member for member in archive.infolist()}
         self._bytes = 0
-        self._count(sum(member.file_size for member in self._unread.values()))
+        self._add_bytes(sum(member.file_size for member in self._unread.values()))
 
     def json(self, name: str) -> Any:
         member = self._take(name)
-        self._count(_BYTES_PER_CHARACTER * member.file_size)
+        self._add_bytes(_BYTES_PER_CHARACTER * member.file_size)
         with self._archive.open(member) as stream:
             # Without a length, zipfile would inflate all of a member that understates its size.
             text = stream.read(member.file_size)
-        self._count(_BYTES_PER_JSON_VALUE * sum(map(text.count, (b"[", b"{", b","))))
+        self._add_bytes(_BYTES_PER_JSON_VALUE * sum(map(text.count, (b"[", b"{", b","))))
         return json.loads(text)
 
     def array(self, name: str) -> np.ndarray:
@@ -65,19 +68,21 @@ class Unpacker:
                 raise ValueError(f"The shape of {name} does not match its size.")
             if size == 0:
                 # An empty array may have a long axis, along which later code would allocate.
-                self._count(8 * math.prod(max(1, length) for length in shape))
+                self._add_bytes(8 * math.prod(max(1, length) for length in shape))
             stream.seek(0)
             # This reads to the member's end, which is what checks its CRC.
             return np.lib.format.read_array(stream, allow_pickle=False)
 
     def _take(self, name: str) -> zipfile.ZipInfo:
+        """Return a member's entry in the archive, and mark it as read."""
         member = self._unread.pop(name)
         # zipfile cannot stop the other methods at a given length.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise ValueError(f"{name} is compressed by another method than deflate.")
         return member
 
-    def _count(self, size: int) -> None:
+    def _add_bytes(self, size: int) -> None:
+        """Add to the memory that the content needs, and raise if that passes the limit."""
         self._bytes += size
         if self._bytes > self._limit:
             cure = (

@@ -15,11 +15,24 @@ infection: S + I -> 2 I, rate = beta
 removal:   I -> R,       rate = gamma
 """
 _SEED = 1967
+# Many outbreaks die out early, so this many are simulated and the first major one is kept.
 _CANDIDATES = 32
 
 
 def abakaliki(data: Source = None) -> Study:
-    """Smallpox in Abakaliki, 1967 (Bailey 1975): `not_removed`, daily from the first removal."""
+    """Return the SIR study of the smallpox outbreak in Abakaliki in 1967.
+
+    The column `not_removed` is S + I, observed exactly on each day after the first removal.
+
+    Args:
+        data: A `Data` table or the path of a file, to use in place of the outbreak's data.
+
+    Returns:
+        The `Study`, with Gamma priors on `beta` and `gamma`.
+
+    References:
+        The data are from Bailey (1975). Golightly and Kypraios (2017) fit them by SMC².
+    """
     model = ReactionModel(
         _SIR, initial={"S": 118, "I": 1, "R": 0}, observe={"not_removed": "S + I"}
     )
@@ -29,7 +42,16 @@ def abakaliki(data: Source = None) -> Study:
 
 
 def sir_large(data: Source = None) -> Study:
-    """A major outbreak among 1,000, with `not_removed` seen at each removal, and vague priors."""
+    """Return the SIR study of a major outbreak among 1,000 people.
+
+    The column `not_removed` is S + I, observed exactly at the time of each removal.
+
+    Args:
+        data: A `Data` table or the path of a file, to use in place of the simulated outbreak.
+
+    Returns:
+        The `Study`, with vague exponential priors on `beta` and `gamma`.
+    """
     model = ReactionModel(
         _SIR, initial={"S": 999, "I": 1, "R": 0}, observe={"not_removed": "S + I"}
     )
@@ -44,9 +66,20 @@ def sir_large(data: Source = None) -> Study:
 
 
 def seitl(data: Source = None, *, stages: int = 1) -> Study:
-    """Influenza among 284 islanders, who may lose their immunity and be infected again.
+    """Return the study of influenza among 284 islanders, who may be infected again.
 
-    Temporary immunity has 1, 2 or 4 `stages`. `obs` is the daily count of reported onsets.
+    The column `obs` is the daily count of reported onsets.
+
+    Args:
+        data: A `Data` table or the path of a file, to use in place of the simulated outbreak.
+        stages: The number of stages of temporary immunity: 1, 2 or 4.
+
+    Returns:
+        The `Study`, with priors on `R0`, `D_lat`, `D_inf`, `alpha`, `D_imm` and `rho`.
+
+    References:
+        The model is that of Funk's fitR course, for the outbreak on Tristan da Cunha in 1971
+            (Mantle and Tyrrell 1973). That outbreak's data are not bundled.
     """
     if stages not in (1, 2, 4):
         raise ModelError(f"stages must be 1, 2 or 4, not {stages!r}.")

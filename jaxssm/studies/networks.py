@@ -31,7 +31,7 @@ protein_decay: P -> 0,           rate = c8
 
 
 class _Census(dist.Distribution):
-    """Poisson around a population, or one false sighting in four where there is none."""
+    """A count that is Poisson around the population, or Bernoulli(0.25) if that is zero."""
 
     support = dist.constraints.nonnegative_integer
     pytree_data_fields = ("population",)
@@ -56,7 +56,16 @@ def _census(state: Mapping[str, Array], params: Mapping[str, Array], t: Array) -
 
 
 def immigration_death(data: Source = None) -> Study:
-    """A population that falls from 30, seen through a noisy `count`."""
+    """Return the study of a population that falls from 30, seen through a noisy `count`.
+
+    The count is Poisson around the population, or Bernoulli(0.25) if the population is zero.
+
+    Args:
+        data: A `Data` table or the path of a file, to use in place of the bundled simulation.
+
+    Returns:
+        The `Study`, with Gamma priors on `immigration` and `death`.
+    """
     model = ReactionModel(
         "arrival: 0 -> X, rate = immigration\ndeparture: X -> 0, rate = death",
         initial={"X": 30},
@@ -70,7 +79,20 @@ def immigration_death(data: Source = None) -> Study:
 def lotka_volterra(
     data: Source = None, *, noise: str = "gaussian", prey_only: bool = False
 ) -> Study:
-    """`prey` and `predator` at t = 0, 2, ..., 30, with "gaussian" or "cauchy" noise of scale 10."""
+    """Return the predator-prey study, with `prey` and `predator` seen at t = 0, 2, ..., 30.
+
+    Args:
+        data: A `Data` table or the path of a file, to use in place of the simulated data.
+        noise: The law of the observations' noise, "gaussian" or "cauchy". Its scale is 10.
+        prey_only: Whether only `prey` is observed.
+
+    Returns:
+        The `Study`, with log-uniform priors on `c1`, `c2` and `c3`.
+
+    References:
+        Kala (2019), "Bayesian Parameter Estimation of State-Space Models with Intractable
+            Likelihood", Czech Technical University in Prague.
+    """
     one_of("noise", noise, _NOISES)
     columns = ("prey",) if prey_only else ("prey", "predator")
     model = ReactionModel(
@@ -81,7 +103,8 @@ def lotka_volterra(
         """,
         initial={"prey": "Poisson(50)", "predator": "Poisson(100)"},
         observe={name: f"{_NOISES[noise]}({name}, 10)" for name in columns},
-        # Several times what real paths need. Much of the prior explodes, and costs this much.
+        # The budget is several times what plausible paths need. It is no higher because much of
+        # the prior explodes, and each such path uses all of it.
         simulator=Gillespie(max_events=10_000),
     )
     params = {"c1": 1.0, "c2": 0.005, "c3": 0.6}
@@ -90,11 +113,21 @@ def lotka_volterra(
 
 
 def autoregulation(data: Source = None, *, variant: str = "d1") -> Study:
-    """A gene repressed by dimers of its own protein, with `c5` and `c6` known.
+    """Return the study of a gene that is repressed by dimers of its own protein.
 
-    In the variants "d1" and "d2", `protein` is seen with noise of sd 1, and `rna` with sd 1 or 0.1.
-    In "gaussian" and "cauchy", `protein` alone is seen with such noise, of scale 2, and the priors
-    are vaguer.
+    Args:
+        data: A `Data` table or the path of a file, to use in place of the simulated data.
+        variant: In "d1" and "d2", `protein` is seen with noise of sd 1, and `rna` with sd 1 or
+            0.1. In "gaussian" and "cauchy", which are meant for ABC, `protein` alone is seen
+            with such noise, of scale 2, and the priors are vaguer.
+
+    Returns:
+        The `Study`, with `c5` and `c6` known and priors on the other six rates.
+
+    References:
+        The variants "d1" and "d2" follow Golightly and Kypraios (2017). The other two follow
+            Kala (2019), "Bayesian Parameter Estimation of State-Space Models with Intractable
+            Likelihood", Czech Technical University in Prague.
     """
     one_of("variant", variant, ("d1", "d2", *_NOISES))
     rates = (0.1, 0.7, 0.35, 0.2, 0.1, 0.9, 0.3, 0.1)

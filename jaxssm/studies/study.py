@@ -15,7 +15,14 @@ Source: TypeAlias = Data | str | os.PathLike[str] | None
 
 @dataclass(frozen=True)
 class Study:
-    """`params` are the values that the bundled data were simulated with, or else typical ones."""
+    """A model with data and priors, ready to be fitted.
+
+    Args:
+        model: The reaction model.
+        data: The observations.
+        priors: For each parameter a NumPyro distribution, or a number if it is known.
+        params: The values that the bundled data were simulated with, or else typical ones.
+    """
 
     model: ReactionModel
     data: Data
@@ -24,12 +31,16 @@ class Study:
 
 
 def bundled(name: str) -> Data:
+    """Read one of the tables that ship with the package."""
     with (importlib.resources.files("jaxssm.studies") / "data" / f"{name}.csv").open("rb") as file:
         return read_csv(file)
 
 
 def users_data(source: Source, *columns: str) -> Data | None:
-    """A table with a single column of observations may call it anything."""
+    """Read the user's table, or return None if there is none.
+
+    If the study observes one column and the table has only one, that may have any name.
+    """
     if source is None:
         return None
     data = source if isinstance(source, Data) else read_csv(source)

@@ -21,20 +21,26 @@ _SEARCHED_ROWS = 300
 
 
 class Table(NamedTuple):
+    """A table's column names, its rows' numbers in the file, and its columns of cells."""
+
     names: list[str]
     rows: list[int]
     columns: list[list[Any]]
 
 
 def is_value(cell: Any) -> bool:
+    """Tell whether a cell is a number or a date, and so no word."""
     return not isinstance(cell, str) or bool(readings(cell)) or holds_date(cell)
 
 
 def find_header(rows: Rows, time: str | None) -> int | None:
-    """The first header, unless it heads an instrument's settings and the times come later."""
+    """Return the number of the header's row, or None if there is no header.
+
+    It is the first header, unless that heads an instrument's settings and the times come later.
+    """
     top = dict(itertools.islice(rows.items(), _SEARCHED_ROWS))
     first = _first_header(rows, time)
-    if first is not None and (first not in top or _time_position(top, first, time) is not None):
+    if first is not None and (first not in top or _time_column_index(top, first, time) is not None):
         return first
     for row, cells in top.items():
         if first is not None and (row <= first or cells == rows[first]):
@@ -46,13 +52,13 @@ def find_header(rows: Rows, time: str | None) -> int | None:
             continue
         # A row of words among the data is a mistake to report, and no second header.
         stands_out = first is None or row - 1 not in rows or any(map(names_time, names))
-        if stands_out and _time_position(top, row, time) is not None:
+        if stands_out and _time_column_index(top, row, time) is not None:
             return row
     return next((row for row in top if _has_times_across(top, row)), first)
 
 
 def _first_header(rows: Rows, time: str | None) -> int | None:
-    """Of the rows of names above the data, the last of those that best name a time."""
+    """Of the rows of names above the data, return the last of those that best name a time."""
     ranks: dict[int, int] = {}
     for row, cells in rows.items():
         filled = _filled(_uncommented(cells))
@@ -73,6 +79,7 @@ def _first_header(rows: Rows, time: str | None) -> int | None:
 
 
 def find_table(rows: Rows, time: str | None, separator: str | None = None) -> Table:
+    """Find the header, and return the named columns of the rows of data below it."""
     top = find_header(rows, time)
     if top is None:
         raise DataError(
@@ -81,7 +88,7 @@ def find_table(rows: Rows, time: str | None, separator: str | None = None) -> Ta
             "the cases on each date first."
         )
     header = _uncommented(rows[top])
-    body = _body(rows, top, _time_position(rows, top, time))
+    body = _body(rows, top, _time_column_index(rows, top, time))
     named = [i for i, name in enumerate(header) if name != ""]
     for row, cells in body.items():
         # An unquoted comma in a number spills into the next column, even an unnamed one.
@@ -117,7 +124,7 @@ def find_table(rows: Rows, time: str | None, separator: str | None = None) -> Ta
 
 
 def _rows_below(rows: Rows, top: int) -> list[list[Any]]:
-    """The first two rows of data below a header."""
+    """Return the first two rows of data below the header in row `top`."""
     below = (
         cells
         for row, cells in rows.items()
@@ -127,8 +134,8 @@ def _rows_below(rows: Rows, top: int) -> list[list[Any]]:
     return list(itertools.islice(below, 2))
 
 
-def _time_position(rows: Rows, top: int, time: str | None) -> int | None:
-    """The position of a column that has times below this header, if it heads a time series."""
+def _time_column_index(rows: Rows, top: int, time: str | None) -> int | None:
+    """Return the index of a column that has times below this header, if there is one."""
     header, below = _uncommented(rows[top]), _rows_below(rows, top)
     width = max((i + 1 for i, name in enumerate(header) if name != ""), default=0)
     if not below or all(any(map(is_value, _filled(cells[width:]))) for cells in below):
@@ -142,7 +149,7 @@ def _time_position(rows: Rows, top: int, time: str | None) -> int | None:
 
 
 def _has_times_across(rows: Rows, top: int) -> bool:
-    """Whether a row is the header of a wide table, with numbers below its times."""
+    """Tell whether a row is the header of a wide table, with numbers below its times."""
     header = rows[top]
     filled = _filled(header)
     named = bool(filled) and isinstance(filled[0], str) and names_time(filled[0])
@@ -161,7 +168,8 @@ def _could_be_time(cell: Any) -> bool:
     return is_value(cell) or is_written_time(cell) or is_elapsed(cell)
 
 
-def _body(rows: Rows, top: int, time_position: int | None) -> Rows:
+def _body(rows: Rows, top: int, time_index: int | None) -> Rows:
+    """Return the rows of data, without comments, units, repeated headers and footers."""
     body = {
         row: cells
         for row, cells in rows.items()
@@ -169,8 +177,8 @@ def _body(rows: Rows, top: int, time_position: int | None) -> Rows:
     }
     if body and _is_units(_filled(body[min(body)])):
         del body[min(body)]
-    if time_position is not None:
-        body = _without_summary(body, rows, time_position)
+    if time_index is not None:
+        body = _without_summary(body, rows, time_index)
     while body and _is_footer(_filled(body[last := next(reversed(body))])):
         del body[last]
     if not body:
@@ -178,24 +186,25 @@ def _body(rows: Rows, top: int, time_position: int | None) -> Rows:
     return body
 
 
-def _without_summary(body: Rows, rows: Rows, time_position: int) -> Rows:
+def _without_summary(body: Rows, rows: Rows, time_index: int) -> Rows:
     """Leave out a last section with a title and no times, such as an instrument's "Results"."""
     end = None
     for row, cells in reversed(body.items()):
         filled = _filled(cells)
         if row - 1 not in rows and len(filled) == 1 and _is_footer(filled):
             end = row
-        elif not _is_footer(filled) and any(map(_could_be_time, cells[time_position:][:1])):
+        elif not _is_footer(filled) and any(map(_could_be_time, cells[time_index:][:1])):
             break
     return {row: cells for row, cells in body.items() if end is None or row < end}
 
 
 def _filled(cells: list[Any]) -> list[Any]:
+    """Return the cells that are not missing."""
     return [cell for cell in cells if not is_missing(cell)]
 
 
 def _is_data(filled: list[Any]) -> bool:
-    """Unlike a detail above the table, such as "Population,120"."""
+    """Tell whether a row holds data, and not a detail above them such as "Population,120"."""
     return is_value(filled[0]) or is_clock(filled[0]) or sum(map(is_value, filled)) > 1
 
 
@@ -206,17 +215,19 @@ def _is_comment(cells: list[Any]) -> bool:
 
 
 def _uncommented(cells: list[Any]) -> list[Any]:
-    """NumPy writes its header as a comment."""
+    """Strip a row's leading "#", since NumPy writes its header as a comment."""
     if isinstance(cells[0], str) and cells[0].startswith("#") and len(cells[0]) > 1:
         return [cells[0][1:].strip(), *cells[1:]]
     return cells
 
 
 def _is_units(filled: list[Any]) -> bool:
+    """Tell whether a row gives the columns' units, such as "(days)" or "min"."""
     return not any(map(is_value, filled)) and any(_UNIT.fullmatch(fold(cell)) for cell in filled)
 
 
 def _is_footer(filled: list[Any]) -> bool:
+    """Tell whether a row is a note, a total or an instrument's closing line."""
     first = filled[0]
     # A lone "76;90" is a row with the wrong separator, not a note.
     if is_value(first) or first[0].isdigit():

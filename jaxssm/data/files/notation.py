@@ -10,18 +10,19 @@ _LOOKALIKES = str.maketrans("\N{MINUS SIGN}\N{FULLWIDTH FULL STOP}", "-.")
 _APOSTROPHES = "'\N{RIGHT SINGLE QUOTATION MARK}"
 
 
-def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark and thousands separator."""
     groups = [rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+" for mark in (group, " ", f"[{_APOSTROPHES}]")]
     lakhs = rf"[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
     whole = "|".join([r"\d+", *groups, *[lakhs] * (group == ",")])
     return re.compile(rf"[+-]?(?:(?:{whole})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][+-]?\d+)?")
 
 
-_PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
+_PATTERNS = {".": _number_pattern(r"\.", ","), ",": _number_pattern(",", r"\.")}
 
 
 def readings(cell: str) -> dict[str, str]:
-    """The text as a plain number, under each decimal mark that makes it one."""
+    """Map each decimal mark under which the text is a number to that number as plain text."""
     if cell.isdecimal():
         return dict.fromkeys(_PATTERNS, cell)
     text = " ".join(cell.split()).translate(_LOOKALIKES)
@@ -50,14 +51,14 @@ def with_plain_numbers(
     }
     plain = []
     for column, cells, marks in zip(columns, parsed, shown, strict=True):
-        marks = {decimal} if decimal else marks or in_table or _customary(column, separator)
+        marks = {decimal} if decimal else marks or in_table or _customary_marks(column, separator)
         pairs = zip(column, cells, strict=True)
         plain.append([_settle(cell, read, marks) if read else cell for cell, read in pairs])
     return plain
 
 
-def _customary(column: Sequence[Any], separator: str | None) -> set[str]:
-    """The mark that goes with the separator, where the cells do not speak against it."""
+def _customary_marks(column: Sequence[Any], separator: str | None) -> set[str]:
+    """Return the decimal mark that goes with the separator, unless the cells leave doubt."""
     if separator == ",":
         return {"."}
     mark = "," if separator == ";" else "."
@@ -66,6 +67,7 @@ def _customary(column: Sequence[Any], separator: str | None) -> set[str]:
 
 
 def _settle(cell: str, read: dict[str, str], marks: set[str]) -> str | Doubtful:
+    """Return the one number that a cell means under these decimal marks, or else `Doubtful`."""
     meanings = {read.get(mark) for mark in marks or _PATTERNS}
     if len(meanings) == 1 and (meaning := meanings.pop()):
         return meaning

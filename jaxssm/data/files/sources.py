@@ -11,7 +11,7 @@ from jaxssm.data.cells import Doubtful
 from jaxssm.runtime.errors import DataError
 from jaxssm.runtime.optional import require
 
-# The rows that hold anything, by their number in the file.
+# These are the rows that hold anything, by their number in the file.
 Rows: TypeAlias = dict[int, list[Any]]
 
 WORKBOOK_MARK = b"PK\x03\x04"
@@ -26,6 +26,7 @@ _SAVE_AGAIN = "Save the table as CSV or as an .xlsx workbook."
 
 
 def decode(content: bytes, encoding: str | None) -> str:
+    """Decode a file by `encoding`, else by its byte order mark, else as UTF-8 or cp1252."""
     if content.startswith(_OLD_WORKBOOK_MARK):
         raise DataError(f"This is an old or password-protected workbook. {_SAVE_AGAIN}")
     marked = next((n for mark, n in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
@@ -47,11 +48,13 @@ def decode(content: bytes, encoding: str | None) -> str:
 
 
 def text_lines(text: str) -> list[str]:
+    """Split text into lines, without the invisible marks that editors leave in it."""
     text = re.sub("[\N{BYTE ORDER MARK}\N{ZERO WIDTH SPACE}\x1a]", "", text)
     return re.split(r"\r\n|\r|\n", text)
 
 
 def split(lines: list[str], separator: str) -> Rows:
+    """Split lines into cells at the separator, and leave out the empty rows."""
     if separator == " ":
         lines = [line.expandtabs().strip() for line in lines]
         # A comment mark stays with its first word, so that it is not counted as a column.
@@ -73,6 +76,7 @@ def split(lines: list[str], separator: str) -> Rows:
 
 
 def read_sheets(content: bytes) -> dict[str, Rows]:
+    """Return the rows of each sheet of a workbook, by the sheet's name."""
     openpyxl = require("openpyxl", "Reading Excel files")
     try:
         # In this mode openpyxl visits only the cells that the file holds.
@@ -80,18 +84,21 @@ def read_sheets(content: bytes) -> dict[str, Rows]:
             openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
             for only in (True, False)
         )
-        return {sheet.title: _rows(sheet, formulas[sheet.title]) for sheet in values.worksheets}
+        return {
+            sheet.title: _sheet_rows(sheet, formulas[sheet.title]) for sheet in values.worksheets
+        }
     except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError):
         raise DataError(f"This is an archive or a damaged workbook. {_SAVE_AGAIN}") from None
 
 
-def _rows(values: Any, formulas: Any) -> Rows:
+def _sheet_rows(values: Any, formulas: Any) -> Rows:
+    """Return the rows of a sheet, given once with its saved values and once with formulas."""
     # The size that a sheet declares includes empty cells that only have a format.
     values.reset_dimensions()
     formulas.reset_dimensions()
     rows = {}
     for row, (saved, written) in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
-        cells = list(map(_value, saved, written))
+        cells = list(map(_cell_value, saved, written))
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
@@ -99,7 +106,8 @@ def _rows(values: Any, formulas: Any) -> Rows:
     return rows
 
 
-def _value(cell: Any, written: Any) -> Any:
+def _cell_value(cell: Any, written: Any) -> Any:
+    """Return a cell's saved value, or `Doubtful` for a formula that has none."""
     if cell.value is None and cell.data_type == "n" and written.data_type == "f":
         problem = "a formula with no saved result. Open the workbook in Excel and save it again."
         return Doubtful(str(written.value), problem)

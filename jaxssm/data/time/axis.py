@@ -54,7 +54,7 @@ class TimeAxis(NamedTuple):
     times: np.ndarray
     dated: bool
     sources: tuple[str, ...]
-    # The unit into which elapsed times were converted.
+    # Elapsed times were converted into this unit.
     unit: str | None = None
 
 
@@ -70,10 +70,10 @@ def read_time_axis(
     place = Place(f"the time column {name!r}", rows)
     try:
         axis = (
-            _elapsed(name, columns, options, place)
-            or _weeks(name, columns, options, place)
-            or _days_or_months(name, columns, options, place)
-            or _single_column(name, columns[name], options, place)
+            _read_elapsed_axis(name, columns, options, place)
+            or _read_weeks(name, columns, options, place)
+            or _read_days_or_months(name, columns, options, place)
+            or _read_single_column(name, columns[name], options, place)
         )
     except DataError as error:
         raise DataError(f"{error} {ASK_FOR_TIME}" if chosen is None else str(error)) from None
@@ -92,7 +92,10 @@ def read_time_axis(
     return axis
 
 
-def _single_column(name: str, cells: np.ndarray, options: TimeOptions, place: Place) -> TimeAxis:
+def _read_single_column(
+    name: str, cells: np.ndarray, options: TimeOptions, place: Place
+) -> TimeAxis:
+    """Read one column of numbers or dates, and warn if its numbers start again."""
     times, dated = as_times(cells, place.label, dayfirst=options.dayfirst, rows=place.rows)
     if not dated:
         times, dated = spot_dates(times, name)
@@ -107,10 +110,10 @@ def _single_column(name: str, cells: np.ndarray, options: TimeOptions, place: Pl
     return TimeAxis(times, dated, (name,))
 
 
-def _elapsed(
+def _read_elapsed_axis(
     name: str, columns: Mapping[str, np.ndarray], options: TimeOptions, place: Place
 ) -> TimeAxis | None:
-    """Elapsed times, or else times of day beside a column of dates."""
+    """Read elapsed times, or times of day beside a column of dates, or else return None."""
     cells = columns[name]
     dates = next((other for other in columns if holds_date(columns[other][0])), None)
     if not is_elapsed(cells[0]):
@@ -127,9 +130,10 @@ def _elapsed(
     return TimeAxis(times, False, (name,), unit)
 
 
-def _weeks(
+def _read_weeks(
     name: str, columns: Mapping[str, np.ndarray], options: TimeOptions, place: Place
 ) -> TimeAxis | None:
+    """Read a column of weeks, with any column of their years, or else return None."""
     sources: tuple[str, ...] = (name,)
     # The argument says that these are weeks, whatever the header calls them.
     weeks = year_weeks("week" if options.weeks else name, columns[name], place)
@@ -140,22 +144,24 @@ def _weeks(
         year = partner(name, "year", columns)
         wraps = wrap_position(first_seen(numbers)) and np.ptp(numbers) > 48
         one_year = year is not None and len(set(map(str, columns[year]))) == 1
-        if one_year and _is_plain(name, columns, options) and not (options.weeks or wraps):
+        if one_year and _is_singled_out(name, columns, options) and not (options.weeks or wraps):
             year = None
-        years = None if year is None else _years(year, columns[year], numbers, place)
+        years = None if year is None else _years_of_weeks(year, columns[year], numbers, place)
         if year is None or years is None:
             others = {other: cells for other, cells in columns.items() if other != name}
             counted = count_on(numbers, has_groups(numbers, others), place)
             return TimeAxis(counted.astype(np.float64), False, sources)
-        if not options.weeks and _runs_on(numbers, years):
+        if not options.weeks and _counts_through_periods(numbers, years):
             return TimeAxis(numbers.astype(np.float64), False, sources)
         weeks, sources = Weeks(years, numbers), (name, year)
     days = week_starts(weeks, sources, columns, options.weeks, place)
     return TimeAxis(days.astype(np.float64), True, sources)
 
 
-def _years(name: str, cells: np.ndarray, weeks: np.ndarray, place: Place) -> np.ndarray | None:
-    """The year of each week, or None if the column is a label that says nothing of the calendar."""
+def _years_of_weeks(
+    name: str, cells: np.ndarray, weeks: np.ndarray, place: Place
+) -> np.ndarray | None:
+    """Return each week's year, or None if the column is a label that gives no years."""
     years = week_numbers(cells)
     if years is not None and years.min() >= 1000:
         return years
@@ -170,10 +176,10 @@ def _years(name: str, cells: np.ndarray, weeks: np.ndarray, place: Place) -> np.
     return years
 
 
-def _days_or_months(
+def _read_days_or_months(
     name: str, columns: Mapping[str, np.ndarray], options: TimeOptions, place: Place
 ) -> TimeAxis | None:
-    """Dates from columns of years and months, and perhaps days."""
+    """Build dates from columns of years, months and perhaps days, or else return None."""
     part = calendar_part(name)
     year, month = (partner(name, coarser, columns) for coarser in ("year", "month"))
     if part not in ("month", "day") or year is None or month is None:
@@ -182,7 +188,9 @@ def _days_or_months(
     if years is None or months is None or numbers is None or years.min() < 1000:
         return None
     periods = years * 12 + months if part == "day" else years
-    if _runs_on(numbers, periods) or (not np.ptp(periods) and _is_plain(name, columns, options)):
+    if _counts_through_periods(numbers, periods) or (
+        not np.ptp(periods) and _is_singled_out(name, columns, options)
+    ):
         return None
     days = numbers if part == "day" else np.ones_like(numbers)
     texts = [f"{y}-{m:02}-{d:02}" for y, m, d in zip(years, months, days, strict=True)]
@@ -190,13 +198,13 @@ def _days_or_months(
     return TimeAxis(times, True, (name, month, year))
 
 
-def _is_plain(name: str, columns: Mapping[str, np.ndarray], options: TimeOptions) -> bool:
-    """Whether the user or the header singles this column out."""
+def _is_singled_out(name: str, columns: Mapping[str, np.ndarray], options: TimeOptions) -> bool:
+    """Tell whether the user or the header singles this column out as the times."""
     return options.time is not None or plain_choice(columns) == name
 
 
-def _runs_on(numbers: np.ndarray, periods: np.ndarray) -> bool:
-    """Whether numbers keep their step as the year or month turns, as a study's own count does."""
+def _counts_through_periods(numbers: np.ndarray, periods: np.ndarray) -> bool:
+    """Tell whether numbers keep their step as the year or month turns, as a study's days do."""
     if not np.ptp(periods):
         return False
     order = np.lexsort((numbers, periods))

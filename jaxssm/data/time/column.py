@@ -20,7 +20,7 @@ _BOUND_OF_PERIOD = re.compile(r"week|start|begin|end(ing|date|$)|^end|^from$|^to
 
 
 def plain_choice(columns: Mapping[str, np.ndarray]) -> str | None:
-    """The column that holds the times by itself, going by its name or its dates."""
+    """Return the column that holds the times by itself, going by its name or its dates."""
     best = _best_named(columns)
     # A year beside a week repeats, and its rows must not pass for replicates.
     if len(best) > 1 and len(set(map(str, columns[best[0]]))) < len(columns[best[0]]):
@@ -29,7 +29,7 @@ def plain_choice(columns: Mapping[str, np.ndarray]) -> str | None:
 
 
 def time_column(columns: Mapping[str, np.ndarray]) -> str | None:
-    """The column that is marked as the times, or as their finest part, if there is one."""
+    """Return the column that is marked as the times or as their finest part, if there is one."""
     best = _best_named(columns)
     plain = plain_choice(columns) if best else None
     if plain and time_rank(plain) > 1:
@@ -61,7 +61,7 @@ def time_column(columns: Mapping[str, np.ndarray]) -> str | None:
 
 
 def partner(name: str, part: str, columns: Mapping[str, np.ndarray]) -> str | None:
-    """The column of years or months that goes with a column, as ISO_YEAR does with ISO_WEEK."""
+    """Find the column of years or months that goes with one, as ISO_YEAR does with ISO_WEEK."""
 
     def likeness(other: str) -> tuple[bool, bool]:
         same = all((word in letters(name)) == (word in letters(other)) for word in ("iso", "mmwr"))
@@ -109,12 +109,13 @@ def warn_of_rivals(
 
 
 def _best_named(columns: Mapping[str, np.ndarray]) -> list[str]:
+    """Return the columns that rank highest as the times, by their names or their dates."""
     ranks = {name: time_rank(name) or holds_date(cells[0]) for name, cells in columns.items()}
     return [name for name, rank in ranks.items() if rank and rank == max(ranks.values())]
 
 
 def _finest_part(columns: Mapping[str, np.ndarray]) -> str | None:
-    """A column of days, weeks or months that the table can place in time."""
+    """Return a column of days, weeks or months that the table can place in time."""
     parts = {calendar_part(name): name for name in reversed(list(columns))}
     if {"year", "month", "day"} <= parts.keys():
         return parts["day"]
@@ -137,7 +138,7 @@ def _finest_part(columns: Mapping[str, np.ndarray]) -> str | None:
 
 
 def _counts_dates(name: str, numbers: np.ndarray, days: np.ndarray) -> bool:
-    """Whether numbers count along with dates, or are a part of them such as the month."""
+    """Tell whether numbers count along with dates, or are a part of them such as the month."""
     dates = pd.DatetimeIndex(to_dates(days))
     parts = dates.day, dates.day_of_year, dates.month, dates.year, dates.hour
     if time_rank(name) == 1 and any(np.array_equal(numbers, part) for part in parts):
@@ -152,7 +153,7 @@ def _counts_dates(name: str, numbers: np.ndarray, days: np.ndarray) -> bool:
 
 
 def _in_step(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two columns differ only in origin and unit, give or take the lengths of months."""
+    """Tell whether two columns differ only in origin and unit, allowing for unequal months."""
     if not (np.ptp(first) and np.ptp(second)):
         return np.ptp(first) == np.ptp(second)
     one, other = ((times - times.min()) / np.ptp(times) for times in (first, second))

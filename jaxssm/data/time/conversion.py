@@ -13,7 +13,7 @@ from jaxssm.data.time.dates import is_date, read_dates
 from jaxssm.runtime.errors import DataError, warn
 
 _EPOCH = np.datetime64("1970-01-01", "us")
-# The number that a spreadsheet gives to 1970-01-01.
+# A spreadsheet gives this number to 1970-01-01.
 _SPREADSHEET_EPOCH = 25_569
 _DAY = np.timedelta64(1, "D")
 
@@ -25,7 +25,9 @@ def as_times(
     dayfirst: bool | None = None,
     rows: Sequence[int] | None = None,
 ) -> tuple[np.ndarray, bool]:
-    """The times in their given order, and whether they were dates. `rows` numbers them in errors.
+    """Return the times as floats in their given order, and whether they were dates.
+
+    `rows` numbers them in errors.
 
     >>> as_times(["1970-01-02", "1970-01-03 12:00"])
     (array([1. , 2.5]), True)
@@ -40,7 +42,7 @@ def as_times(
 
 
 def as_time(value: Any, label: str = "the time") -> tuple[float, bool]:
-    """One time, and whether it was a date."""
+    """Return one time as a float, and whether it was a date."""
     cells = to_cells(value)
     if cells.ndim:
         raise DataError(f"Give {label} as one number or date, not {value!r:.60}.")
@@ -49,7 +51,7 @@ def as_time(value: Any, label: str = "the time") -> tuple[float, bool]:
 
 
 def zoned_readings(value: Any) -> tuple[float, float]:
-    """One date as days since 1970, by its own wall clock and in UTC. They differ by its zone."""
+    """Return one date as days since 1970, first by its own wall clock and then in UTC."""
     date = to_cells(value).reshape(1)[0]
     if isinstance(date, str):
         date = read_dates({0: str(date)}, Place("the time", single=True), None)[0]
@@ -59,7 +61,7 @@ def zoned_readings(value: Any) -> tuple[float, float]:
 
 
 def to_dates(days: Any) -> Any:
-    """Days since 1970-01-01 as `datetime64`, to the millisecond, in the same shape."""
+    """Convert days since 1970-01-01 to `datetime64`, to the millisecond, in the same shape."""
     milliseconds = np.rint(np.asarray(days, np.float64) * 86_400_000)
     return milliseconds.astype(np.int64).astype("datetime64[ms]")[()]
 
@@ -69,7 +71,10 @@ def time_text(time: float, dated: bool) -> str:
 
 
 def spot_dates(times: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
-    """A table's column of numbers as dates, where that is plainly what it holds."""
+    """Read a column of numbers such as 20240131 as dates, where it plainly holds dates.
+
+    It returns the times, and whether they are dates.
+    """
     if ((times > 18e6) & (times < 21e6) & (times % 1 == 0)).all():
         # As numbers, 20240131 and 20240201 would be 70 days apart.
         dates = pd.to_datetime(times.astype(int).astype(str), format="%Y%m%d", errors="coerce")
@@ -97,6 +102,7 @@ def holds_date(cell: Any) -> bool:
 
 
 def _convert(cells: np.ndarray, place: Place, dayfirst: bool | None) -> tuple[np.ndarray, bool]:
+    """Convert cells to times, and tell whether they were dates."""
     if cells.dtype.kind in "biuf":
         blank = np.isnan(cells)
     else:
@@ -125,7 +131,10 @@ def _convert(cells: np.ndarray, place: Place, dayfirst: bool | None) -> tuple[np
 
 
 def _dates_as_days(dates: Sequence[Any]) -> np.ndarray:
-    """Times with a zone become UTC, except that a daily series keeps its dates and whole days."""
+    """Convert dates to days since 1970-01-01.
+
+    Times with a zone become UTC, except that a daily series keeps its dates and whole days.
+    """
     local = np.array([_wall_clock(date) for date in dates])
     zones = [date.utcoffset() if getattr(date, "tzinfo", None) else 0 for date in dates]
     offsets = np.array(zones, "timedelta64[us]")
@@ -140,6 +149,7 @@ def _dates_as_days(dates: Sequence[Any]) -> np.ndarray:
 
 
 def _wall_clock(date: Any) -> np.datetime64:
+    """Return a date's local date and time, without its zone."""
     if isinstance(date, pd.Period):
         date = date.start_time
     return np.datetime64(date.replace(tzinfo=None) if getattr(date, "tzinfo", None) else date, "us")

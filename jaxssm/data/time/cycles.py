@@ -4,12 +4,12 @@ import numpy as np
 
 
 def first_seen(numbers: np.ndarray) -> np.ndarray:
-    """The distinct numbers, in the order in which they first appear."""
+    """Return the distinct numbers, in the order in which they first appear."""
     return np.array(list(dict.fromkeys(numbers)))
 
 
 def wrap_position(numbers: np.ndarray) -> int | None:
-    """The index at which distinct numbers start again, as in 51, 52, 1, 2 or in 2, 1, 52, 51."""
+    """Find the index at which distinct numbers start again, as in 51, 52, 1, 2 or its reverse."""
     for rising in (numbers, -numbers) if len(numbers) > 2 else (numbers,):
         steps = np.diff(rising)
         falls = np.flatnonzero(steps < 0)

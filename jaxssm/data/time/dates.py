@@ -40,7 +40,10 @@ def is_date(text: str) -> bool:
 def read_dates(
     texts: dict[int, str], place: Place, dayfirst: bool | None
 ) -> dict[int, datetime.datetime]:
-    """Texts by index. Unless `dayfirst` is given, the whole column must settle the order."""
+    """Parse texts, keyed by their index in the column, as dates.
+
+    Unless `dayfirst` is given, the whole column must settle the order of day and month.
+    """
     readings = {index: _readings(text) for index, text in texts.items()}
     orders = [0, 1] if dayfirst is None else [int(not dayfirst)]
     for index, reading in readings.items():
@@ -73,6 +76,7 @@ def read_dates(
 def _check_century(
     short: Sequence[int], texts: dict[int, str], dates: dict[int, datetime.datetime], place: Place
 ) -> None:
+    """Warn of years with two digits, and raise if they span more than 50 years."""
     if not short:
         return
     first, last = (pick(short, key=lambda index: dates[index].date()) for pick in (min, max))
@@ -85,6 +89,7 @@ def _check_century(
 
 
 def _readings(text: str) -> _Readings:
+    """Parse a text as a date twice, with the day first and with the month first."""
     text = " ".join(text.split())
     if _ISO.fullmatch(text):
         with contextlib.suppress(ValueError):
@@ -96,15 +101,19 @@ def _readings(text: str) -> _Readings:
         return _Readings(None, None)
     first, second, third, *clock = match.groups()
     if first.isdigit() and len(first) == 4:
-        only = _build(first, second, third, clock)
+        only = _build_datetime(first, second, third, clock)
         return _Readings(only, only)
-    one, other = _build(third, second, first, clock), _build(third, first, second, clock)
+    one, other = (
+        _build_datetime(third, second, first, clock),
+        _build_datetime(third, first, second, clock),
+    )
     if first.isalpha() or second.isalpha():
         one = other = one or other
     return _Readings(one, other, short_year=len(third) == 2)
 
 
-def _build(year: str, month: str, day: str, clock: list[str]) -> datetime.datetime | None:
+def _build_datetime(year: str, month: str, day: str, clock: list[str]) -> datetime.datetime | None:
+    """Build a date from its parts as text, or return None if there is no such date."""
     if len(year) not in (2, 4):
         return None
     full = int(year) if len(year) == 4 else _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - int(year)) % 100

@@ -31,20 +31,24 @@ _SPREADSHEET_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
 def is_clock(cell: Any) -> bool:
-    """Whether a cell is a time with colons, or a spreadsheet's or pandas' equivalent."""
+    """Tell whether a cell is a time with colons, or a spreadsheet's or pandas' equivalent."""
     if isinstance(cell, str):
         return ":" in cell and bool(_CLOCK.fullmatch(fold(cell)))
     return isinstance(cell, datetime.time | datetime.timedelta | np.timedelta64)
 
 
 def is_elapsed(cell: Any) -> bool:
+    """Tell whether a cell is a duration, such as 24:15:00 or "1 h 30 min"."""
     return is_clock(cell) or bool(_amounts(cell))
 
 
 def read_elapsed(
     name: str, cells: np.ndarray, unit: str | None, place: Place
 ) -> tuple[np.ndarray, str]:
-    """The times and their unit: `unit`, else the header's, else the cells' own, else days."""
+    """Return elapsed times as numbers, and their unit.
+
+    The unit is `unit`, or else the header's, or else the cells' own, or else days.
+    """
     in_header = _unit_in_header(name)
     if all(isinstance(cell, datetime.timedelta | np.timedelta64) for cell in cells):
         if unit is None and in_header not in (None, "days"):
@@ -72,8 +76,8 @@ def read_elapsed(
 
 
 def to_seconds(cells: np.ndarray, place: Place, minutes_first: bool = False) -> np.ndarray:
-    """`minutes_first` says that 15:30 is minutes and seconds, and not hours and minutes."""
-    seconds = [_seconds(cell, minutes_first) for cell in cells]
+    """Convert durations to seconds. With `minutes_first`, 15:30 is minutes and seconds."""
+    seconds = [_cell_seconds(cell, minutes_first) for cell in cells]
     if None in seconds:
         index = seconds.index(None)
         place.fail(
@@ -84,7 +88,8 @@ def to_seconds(cells: np.ndarray, place: Place, minutes_first: bool = False) -> 
     return np.array(seconds, np.float64)
 
 
-def _seconds(cell: Any, minutes_first: bool) -> float | None:
+def _cell_seconds(cell: Any, minutes_first: bool) -> float | None:
+    """Return one cell's duration in seconds, or None if it holds none."""
     if pd.isna(cell) is True:
         return None
     if isinstance(cell, datetime.timedelta | np.timedelta64):
@@ -107,7 +112,7 @@ def _seconds(cell: Any, minutes_first: bool) -> float | None:
 
 
 def _amounts(cell: Any) -> dict[str, float]:
-    """The amount of each unit in text such as "1 h 30 min"."""
+    """Return the amount of each unit in text such as "1 h 30 min"."""
     match = _WITH_UNITS.fullmatch(fold(cell)) if isinstance(cell, str) else None
     return {u: float(amount) for u, amount in match.groupdict().items() if amount} if match else {}
 
@@ -120,7 +125,7 @@ def _unit_in_header(name: str) -> str | None:
 
 
 def _check_midnight(seconds: np.ndarray, place: Place) -> None:
-    """Times of day that pass midnight would be sorted into the wrong order."""
+    """Raise for times of day that pass midnight, which would be sorted into the wrong order."""
     falls = np.flatnonzero(np.diff(seconds) < -SECONDS["days"] / 2)
     # Replicates go back to their first time, whereas a clock goes back to before it.
     wraps = wrap_position(first_seen(seconds)) or (seconds[falls + 1] < seconds[0]).any()

@@ -12,7 +12,7 @@ from jaxssm.data.headers import letters, mentions_week
 from jaxssm.data.time.cycles import first_seen, wrap_position
 from jaxssm.runtime.errors import DataError, warn
 
-# The day on which each calendar's weeks begin, with Monday as 0.
+# Each calendar's weeks begin on this day, with Monday as 0.
 CALENDARS = {"iso": 0, "mmwr": 6}
 _ASK_FOR_CALENDAR = "Say which they are, with weeks='iso' or weeks='mmwr'."
 _ADD_YEAR = "Add a column called 'year', or write the weeks as 2024-W05."
@@ -36,20 +36,20 @@ class Weeks(NamedTuple):
 
     years: np.ndarray
     numbers: np.ndarray
-    # Whether they are written as 2024-W05, which is the ISO standard's own notation.
+    # This says whether they are written as 2024-W05, which is the ISO standard's own notation.
     iso_notation: bool = False
 
 
 def is_year_week(cell: Any) -> bool:
-    """Whether text such as 2020-53 or 2021W01 could be a week. A plain number does not count."""
-    return isinstance(cell, str) and not cell.isdecimal() and _year_week(cell) is not None
+    """Tell whether text such as 2020-53 or 2021W01 could be a week. A plain number is not."""
+    return isinstance(cell, str) and not cell.isdecimal() and _match_year_week(cell) is not None
 
 
 def year_weeks(name: str, cells: np.ndarray, place: Place) -> Weeks | None:
-    """The weeks of a column whose cells hold both year and week, or None for any other column."""
-    if _year_week(cells[0]) is None:
+    """Parse a column whose cells hold both year and week, or return None for any other."""
+    if _match_year_week(cells[0]) is None:
         return None
-    matches = [_year_week(cell) for cell in cells]
+    matches = [_match_year_week(cell) for cell in cells]
     found = [match for match in matches if match]
     years, numbers = (np.array([int(m[part]) for m in found]) for part in ("year", "week"))
     if not (mentions_week(name) or found[0]["mark"]):
@@ -66,13 +66,13 @@ def year_weeks(name: str, cells: np.ndarray, place: Place) -> Weeks | None:
 
 
 def week_numbers(cells: np.ndarray) -> np.ndarray | None:
-    """Cells such as 5, "W05" or "Week 5" as integers, if all of them are."""
+    """Parse cells such as 5, "W05" or "Week 5" as integers, or return None if any is not one."""
     matches = [_WEEK.fullmatch(_text(cell)) for cell in cells]
     return np.array([int(match[1]) for match in matches if match]) if all(matches) else None
 
 
 def years_of_seasons(cells: np.ndarray, numbers: np.ndarray, place: Place) -> np.ndarray | None:
-    """The year of each week, if the cells name seasons such as 2019/20."""
+    """Return the year of each week, if the cells name seasons such as 2019/20."""
     matches = [_SEASON.fullmatch(_text(cell)) for cell in cells]
     if not all(m and (int(m["year"]) + 1) % 100 == int(m["next"]) for m in matches):
         return None
@@ -90,7 +90,7 @@ def years_of_seasons(cells: np.ndarray, numbers: np.ndarray, place: Place) -> np
 def week_starts(
     weeks: Weeks, names: Sequence[str], header: Collection[str], calendar: str | None, place: Place
 ) -> np.ndarray:
-    """The first day of each week, in days since 1970-01-01.
+    """Return the first day of each week, in days since 1970-01-01.
 
     `names` are the columns that the weeks came from, and `header` holds all of the table's names.
     """
@@ -98,8 +98,8 @@ def week_starts(
     stated = calendar or _stated_calendar(names)
     starts = {}
     for option in [stated] if stated else CALENDARS:
-        days = _new_years(years, option) + 7 * (numbers - 1)
-        absent = (numbers < 1) | (days >= _new_years(years + 1, option))
+        days = _first_week_starts(years, option) + 7 * (numbers - 1)
+        absent = (numbers < 1) | (days >= _first_week_starts(years + 1, option))
         if not absent.any():
             starts[option] = days
     if not starts:
@@ -133,7 +133,7 @@ def week_starts(
 
 
 def count_on(numbers: np.ndarray, in_groups: bool, place: Place) -> np.ndarray:
-    """Week numbers with no year, counted on through New Year: 51, 52, 1, 2 become 51, 52, 53, 54.
+    """Count weeks with no year on through New Year, so 51, 52, 1, 2 become 51, 52, 53, 54.
 
     `in_groups` says that another column, such as a region, explains why weeks come round again.
     """
@@ -153,7 +153,7 @@ def count_on(numbers: np.ndarray, in_groups: bool, place: Place) -> np.ndarray:
 
 
 def _earlier_weeks(weeks: np.ndarray, place: Place) -> np.ndarray:
-    """For each of a run of weeks, how many weeks the earlier years held."""
+    """Return, for each of a series of weeks, how many weeks the earlier years held."""
     steps = np.diff(weeks)
     new_year = (weeks[:-1] >= 52) & (weeks[1:] == 1)
     wraps_once = wrap_position(weeks) is not None and steps.min() < -26 and weeks.max() > 44
@@ -175,7 +175,10 @@ def _earlier_weeks(weeks: np.ndarray, place: Place) -> np.ndarray:
 
 
 def _check_years_turn(weeks: Weeks, place: Place) -> None:
-    """A year that stays the same through New Year names a season, and would reorder the rows."""
+    """Raise if the year stays the same through New Year, which would reorder the rows.
+
+    Such a year names a season.
+    """
     for year in np.unique(weeks.years):
         numbers = first_seen(weeks.numbers[weeks.years == year])
         after = wrap_position(numbers)
@@ -187,19 +190,21 @@ def _check_years_turn(weeks: Weeks, place: Place) -> None:
             )
 
 
-def _new_years(years: np.ndarray, calendar: str) -> np.ndarray:
-    """The day on which week 1 begins. In both calendars it is the week that holds 4 January."""
+def _first_week_starts(years: np.ndarray, calendar: str) -> np.ndarray:
+    """Return the day on which week 1 begins. In both calendars that week holds 4 January."""
     fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(int) + 3
     weekday = fourth + datetime.date(1970, 1, 1).weekday()
     return fourth - (weekday - CALENDARS[calendar]) % 7
 
 
 def _skips_week_53(numbers: np.ndarray, days: np.ndarray) -> bool:
+    """Tell whether these dates leave an absent week 53 between a week 52 and a week 1."""
     week_53 = np.intersect1d(days[numbers == 52] + 7, days[numbers == 1] - 7)
     return not np.isin(week_53, days).all()
 
 
 def _stated_calendar(names: Sequence[str]) -> str | None:
+    """Return the calendar that the columns' names state, as "MMWR_WEEK" does."""
     for name in map(letters, names):
         if "mmwr" in name or "cdc" in name:
             return "mmwr"
@@ -209,17 +214,19 @@ def _stated_calendar(names: Sequence[str]) -> str | None:
 
 
 def _usual_calendar(names: Sequence[str], header: Collection[str]) -> str | None:
+    """Return the calendar that is customary for tables with these names, if one is."""
     if any(_USUALLY_ISO.search(letters(name)) for name in names):
         return "iso"
     fluview = _FLUVIEW_COLUMNS.intersection(map(letters, header))
     return "mmwr" if fluview or any(_USUALLY_MMWR.search(letters(n)) for n in names) else None
 
 
-def _year_week(cell: Any) -> re.Match[str] | None:
+def _match_year_week(cell: Any) -> re.Match[str] | None:
     text = _text(cell)
     return _YEAR_WEEK[0].fullmatch(text) or _YEAR_WEEK[1].fullmatch(text)
 
 
 def _text(cell: Any) -> str:
+    """Return a cell as lower-case text, with a number such as 5.0 written as "5"."""
     text = str(cell).strip().lower()
     return f"{float(text):.15g}" if NUMBER.fullmatch(text) else text

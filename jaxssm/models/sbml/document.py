@@ -25,11 +25,12 @@ _MISSING = re.compile(
     r"|persistent|initialValue|useValuesFromTriggerTime)' is missing",
     re.IGNORECASE,
 )
-# libSBML's codes for faults in metaids, SBO terms, annotations and notes, and for empty lists.
+# libSBML gives these codes to faults in metaids, SBO terms, annotations, notes and empty lists.
 _HARMLESS = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806), 20203, 21103, 21123}
 
 
 def libsbml() -> Any:
+    """Import libSBML, or raise an error that says how to install it."""
     return require("libsbml", "Reading SBML", "python-libsbml")
 
 
@@ -56,7 +57,7 @@ def read_document(path: Path) -> Any:
 
 
 def _decode(content: bytes) -> str:
-    """The text without its XML declaration, which editors leave stale when they save."""
+    """Decode the file, and drop its XML declaration, which editors leave stale when they save."""
     if content.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise ModelError("The file is an archive. Unpack it, and read the SBML file inside.")
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -86,6 +87,7 @@ def _parse(text: str) -> ElementTree.Element:
 
 
 def _check_root(root: ElementTree.Element) -> None:
+    """Raise unless the root is SBML Level 2 or 3 and requires no package."""
     if (tag := root.tag.rpartition("}")[2]) != "sbml":
         raise ModelError(f"The file holds <{tag}>, not <sbml>. Export the model as SBML.")
     if root.get("level", "").strip() not in ("2", "3"):
@@ -102,6 +104,7 @@ def _check_root(root: ElementTree.Element) -> None:
 
 
 def _check_elements(root: ElementTree.Element) -> None:
+    """Raise for XML that would crash libSBML, or that it would misread."""
     waiting = [(root, 0)]
     while waiting:
         element, depth = waiting.pop()
@@ -116,7 +119,10 @@ def _check_elements(root: ElementTree.Element) -> None:
 
 
 def _check_qualifier(tags: list[str]) -> None:
-    """libSBML takes the first operand for the base or degree, wherever that really stands."""
+    """Raise for a logarithm's base or a root's degree that is out of place.
+
+    libSBML takes the first operand for the base or degree, wherever that really stands.
+    """
     for operator, qualifier in (("log", "logbase"), ("root", "degree")):
         wanted = [operator, qualifier] if len(tags) > 2 else [operator]
         if (operator in tags or qualifier in tags) and (tags[:-1] != wanted or tags[-1] in wanted):
@@ -127,7 +133,10 @@ def _check_qualifier(tags: list[str]) -> None:
 
 
 def _check_number(element: ElementTree.Element) -> None:
-    """libSBML reads "2,5", and an integer "2.5", as 2 without a word."""
+    """Raise for a malformed number, since libSBML silently reads "2,5" as 2.
+
+    It does the same with an integer "2.5".
+    """
     kind = element.get("type", "real").strip()
     parts = [(text or "").strip() for text in (element.text, *(sep.tail for sep in element))]
     patterns = _NUMBER_PARTS.get(kind, [])

@@ -26,6 +26,8 @@ _MOST_EVENTS = 500
 
 
 class Change(NamedTuple):
+    """An SBML event whose trigger and assignments have been translated."""
+
     label: str
     when: Expression
     assignments: dict[str, Expression]
@@ -38,13 +40,14 @@ class _Timing(NamedTuple):
     # None stands for a time that is not known beforehand.
     times: set[float | None]
     follows_state: bool
-    # What it must see as it was before any of them.
+    # It must see these names as they were before any of those events fired.
     remembers: set[str]
     reads: set[str]
     prioritised: bool
 
 
 def read_events(symbols: Symbols) -> list[Change]:
+    """Translate the model's events, in the order in which they must fire."""
     if symbols.model.getNumEvents() > _MOST_EVENTS:
         raise ModelError(
             f"The model has more than {_MOST_EVENTS} events. Write a repeated one as a single "
@@ -59,18 +62,19 @@ def read_events(symbols: Symbols) -> list[Change]:
 
 
 def opening_event(symbols: Symbols) -> list[Change]:
-    """The event that carries out those initial assignments that only an event can."""
+    """Return the event at t0, if any, for initial assignments that only an event can make."""
     if not symbols.carried:
         return []
     return [Change("at t0", _always(next(iter(symbols.carried))), symbols.carried, True)]
 
 
 def _always(name: str) -> Expression:
+    """Return a condition that always holds, but is not folded into a constant."""
     return call("==", Name(name), Name(name))
 
 
 def _change(symbols: Symbols, event: Any, label: str) -> Change | None:
-    """None for an event that can do nothing."""
+    """Translate one event, or return None if it can do nothing."""
     inside, trigger, delay = f"the event {label!r}", event.getTrigger(), event.getDelay()
     if delay and delay.isSetMath() and symbols.math.read(delay.getMath(), inside) != ZERO:
         raise ModelError(
@@ -102,6 +106,7 @@ def _change(symbols: Symbols, event: Any, label: str) -> Change | None:
 
 
 def _target(symbols: Symbols, id_: str) -> str:
+    """Return the model's name for the species or parameter that an event sets."""
     if symbols.kind(id_) == "species":
         return symbols.names[id_]
     if not (found := names(symbols.meaning(id_))):
@@ -110,6 +115,8 @@ def _target(symbols: Symbols, id_: str) -> str:
 
 
 def _check_times(when: Expression, label: str) -> None:
+    """Raise if a trigger uses the time in a way that a model's events cannot."""
+
     def instants(part: Expression) -> bool:
         if not isinstance(part, Call) or TIME not in names(part):
             return False
@@ -124,7 +131,10 @@ def _check_times(when: Expression, label: str) -> None:
 
 
 def _at_start(symbols: Symbols, when: Expression, held_before: bool, label: str) -> bool:
-    """A model judges the time just after t0, where SBML also judges it at t0 itself."""
+    """Tell whether the event should fire at t0 if its condition holds there.
+
+    A model judges the time just after t0, where SBML also judges it at t0 itself.
+    """
     trigger = Trigger.of(when)
     assert trigger is not None
     times = [symbols.first_value(time) for time in trigger.times]
@@ -160,13 +170,16 @@ def _timing(symbols: Symbols, event: Any, change: Change) -> _Timing:
 
 
 def _ordered(changes: list[Change], timings: list[_Timing]) -> list[Change]:
-    """Without priorities SBML allows any order, so an event may go before those it must not see."""
+    """Sort the events so that each comes before those whose changes it must not see.
+
+    SBML allows any order among events without priorities.
+    """
     after: dict[int, list[int]] = {i: [] for i in range(len(changes))}
     for i, j in itertools.permutations(after, 2):
         one, other, written = timings[i], timings[j], changes[j].assignments.keys()
         if written.isdisjoint([*one.reads, *changes[i].assignments]):
             continue
-        if not _together(one, other, changes[i].when, changes[j].when):
+        if not _may_fire_together(one, other, changes[i].when, changes[j].when):
             continue
         if one.prioritised and other.prioritised:
             raise ModelError(
@@ -186,7 +199,7 @@ def _ordered(changes: list[Change], timings: list[_Timing]) -> list[Change]:
         ) from None
 
 
-def _together(one: _Timing, other: _Timing, first: Expression, second: Expression) -> bool:
+def _may_fire_together(one: _Timing, other: _Timing, first: Expression, second: Expression) -> bool:
     if _exclusive(first, second):
         return False
     if one.follows_state and other.follows_state:
@@ -196,7 +209,7 @@ def _together(one: _Timing, other: _Timing, first: Expression, second: Expressio
 
 
 def _exclusive(first: Expression, second: Expression) -> bool:
-    """Whether they are like X < 10 and X > 20, or X < n and X >= n."""
+    """Tell whether two conditions cannot both hold, as with X < 10 and X > 20."""
     if not (isinstance(first, Call) and isinstance(second, Call)):
         return False
     if "and" in (first.function, second.function):

@@ -27,7 +27,7 @@ def _minus(x: Expression, y: Expression) -> Expression:
 
 
 def _remainder(x: Expression, y: Expression) -> Expression:
-    """It takes the sign of x, where `mod` takes that of y."""
+    """Return the remainder of x / y with the sign of x, where `mod` has that of y."""
     return call("*", call("sign", x), call("mod", call("abs", x), call("abs", y)))
 
 
@@ -48,7 +48,7 @@ _CONSTANTS = {
     "NAME_AVOGADRO": 6.02214179e23,
 }
 _RELATIONS = {"LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">=", "EQ": "==", "NEQ": "!="}
-# The operator, and its value for no arguments.
+# Each entry is the operator and its value for no arguments.
 _CHAINS = {"PLUS": ("+", ZERO), "TIMES": ("*", ONE), "AND": ("and", ONE), "OR": ("or", ZERO)}
 _PLAIN = {
     **{name.upper(): name for name in ("exp", "abs", "floor", "sin", "cos", "tan")},
@@ -74,7 +74,7 @@ _BINARY: dict[str, Callable[[Expression, Expression], Expression]] = {
 
 @functools.cache
 def _kinds() -> dict[int, str]:
-    """libSBML's node types, by their names without the family."""
+    """Map libSBML's node types to their names, without prefixes such as "AST_FUNCTION_"."""
     kinds = {}
     for name, value in vars(libsbml()).items():
         if name.startswith("AST_") and isinstance(value, int):
@@ -84,7 +84,7 @@ def _kinds() -> dict[int, str]:
 
 
 class Translator:
-    """Reads the formulas of one model, writing out the functions that they call."""
+    """A reader of one model's formulas, which writes out the functions that they call."""
 
     def __init__(self, model: Any, meaning: Callable[[str, str], Expression]) -> None:
         self._functions = {f.getId(): f for f in model.getListOfFunctionDefinitions()}
@@ -96,6 +96,7 @@ class Translator:
     def read(
         self, node: Any, label: str, local: Mapping[str, Expression] | None = None
     ) -> Expression:
+        """Translate one formula, in which the names in `local` hide the model's ids."""
         if node is None:
             raise ModelError(f"There is no <math> in {label}. Give it a formula.")
         return self.charged(self._node(node, label, local or {}, ()), label)
@@ -111,6 +112,7 @@ class Translator:
             _too_large(label)
 
     def _size(self, expression: Expression, label: str) -> int:
+        """Count the nodes of an expression, and raise if it is too large or too deep."""
         if not isinstance(expression, Call):
             return 1
         if id(expression) not in self._sizes:
@@ -123,6 +125,7 @@ class Translator:
     def _node(
         self, node: Any, label: str, local: Mapping[str, Expression], callers: tuple[str, ...]
     ) -> Expression:
+        """Translate a node. `callers` are the user-defined functions being written out."""
         self._spend(1, label)
         kind = _kinds()[node.getType()]
         if kind == "NAME":
@@ -155,6 +158,7 @@ class Translator:
     def _call(
         self, name: str, args: list[Expression], label: str, callers: tuple[str, ...]
     ) -> Expression:
+        """Write out a call of a function that the file defines."""
         function = self._functions.get(name)
         if function is None or function.getBody() is None:
             raise ModelError(f"There is no function {name!r}, which {label} calls. Define it.")
@@ -183,7 +187,7 @@ def _too_large(label: str) -> NoReturn:
 
 
 def _operands(node: Any, kind: str) -> list[Any]:
-    """libSBML turns a long sum or product into nested pairs, which this undoes."""
+    """Return a node's operands, undoing the nested pairs that libSBML makes of a long chain."""
     later: list[Any] = []
     while True:
         children = [node.getChild(i) for i in range(node.getNumChildren())]
@@ -193,6 +197,7 @@ def _operands(node: Any, kind: str) -> list[Any]:
 
 
 def _apply(kind: str, args: list[Expression], label: str) -> Expression:
+    """Build the expression for a MathML operator with these arguments."""
     if kind in _CHAINS:
         operator, empty = _CHAINS[kind]
         return call(operator, *args) if len(args) > 1 else (args or [empty])[0]
@@ -228,6 +233,7 @@ def _apply(kind: str, args: list[Expression], label: str) -> Expression:
 
 
 def _piecewise(args: list[Expression], label: str) -> Expression:
+    """Turn a piecewise formula into nested conditionals, unless it may be undefined."""
     values, tests = args[::2], args[1::2]
     if len(values) == len(tests):
         opposites = [call("not", test) for test in tests] + [

@@ -29,6 +29,7 @@ _ZERO_AT_ZERO = {"neg", "abs", "sqrt", "sin", "tan", "sinh", "tanh", "asin", "at
 
 
 def read_fluxes(symbols: Symbols) -> list[Reaction]:
+    """Translate the model's reactions and rate rules into fluxes."""
     if not symbols.species:
         raise ModelError("The model has no species and no rate rules, so nothing can be solved.")
     fluxes = [flux for r in symbols.model.getListOfReactions() for flux in _fluxes(symbols, r)]
@@ -40,7 +41,10 @@ def read_fluxes(symbols: Symbols) -> list[Reaction]:
 
 
 def check_hazards_agree(symbols: Symbols, reactions: list[Reaction], events: list[Change]) -> None:
-    """Hazards and their amounts stop at zero, where SBML's rate equations carry on."""
+    """Raise if hazards could give another solution than SBML's rate equations.
+
+    Hazards and their amounts stop at zero, where the rate equations carry on.
+    """
     values = [symbols.first_value(Name(name)) for name in symbols.species]
     starts = [abs(value) for value in values if value]
     for reaction in reactions:
@@ -60,7 +64,7 @@ def check_hazards_agree(symbols: Symbols, reactions: list[Reaction], events: lis
 
 
 def _is_zero(expression: Expression) -> bool:
-    """Whatever the values of its names, provided that exponents are positive."""
+    """Tell whether an expression is always zero, provided that exponents are positive."""
     match expression:
         case Call("*" | "min", args):
             return any(map(_is_zero, args))
@@ -74,7 +78,7 @@ def _is_zero(expression: Expression) -> bool:
 
 
 def _fluxes(symbols: Symbols, reaction: Any) -> Iterator[Reaction]:
-    """The reaction, after one further flux for each coefficient that changes in time."""
+    """Yield one flux for each coefficient that changes in time, and then the reaction itself."""
     id_ = reaction.getId()
     name, law = symbols.names[id_], symbols.meaning(id_)
     net: dict[str, float] = {}
@@ -93,11 +97,12 @@ def _fluxes(symbols: Symbols, reaction: Any) -> Iterator[Reaction]:
 
 
 def _inflow(name: str, species: str, flux: Expression) -> Reaction:
+    """Return a reaction that adds `flux` to the derivative of one species."""
     return Reaction(name, (), ((species, 1),), flux, mass_action=False, flux=True)
 
 
 def _derivative(symbols: Symbols, id_: str) -> Expression:
-    """Of the amount, although the rate rule may be for a concentration."""
+    """Return the derivative of the id's amount, even if its rate rule is for a concentration."""
     rate = symbols.math.read(symbols.rate_rules[id_], f"the rate rule for {id_!r}")
     rate, volume = symbols.as_amount(id_, rate), symbols.volume(id_)
     if not symbols.varying(volume):

@@ -14,13 +14,14 @@ Counts = collections.Counter[str]
 
 
 def read_reactions(symbols: Symbols) -> list[Reaction]:
+    """Translate the reactions into hazards, splitting each reversible one in two."""
     reactions = []
     for reaction in symbols.model.getListOfReactions():
         id_ = reaction.getId()
         name, law = symbols.names[id_], symbols.meaning(id_)
         left = _side(symbols, id_, reaction.getListOfReactants())
         right = _side(symbols, id_, reaction.getListOfProducts())
-        halves = _halves(law, left, right)
+        halves = _forward_and_reverse(law, left, right)
         # Level 3 has no default, so there only the law can tell.
         stated = symbols.model.getLevel() == 2 or reaction.isSetReversible()
         if not (reaction.getReversible() if stated else halves):
@@ -38,6 +39,7 @@ def read_reactions(symbols: Symbols) -> list[Reaction]:
 
 
 def _side(symbols: Symbols, reaction: str, references: Any) -> Counts:
+    """Return the whole coefficient of each species among the reactants or the products."""
     counts: Counts = collections.Counter()
     for species, coefficient, label in stoichiometries(symbols, reaction, references):
         value = symbols.constant(coefficient, label)
@@ -51,6 +53,7 @@ def _side(symbols: Symbols, reaction: str, references: Any) -> Counts:
 
 
 def _one_way(name: str, left: Counts, right: Counts, law: Expression) -> Reaction:
+    """Build an irreversible reaction whose hazard is `law`."""
     # Our reactions wait for all their reactants, but SBML's follow their law alone. So a species
     # on both sides stays there only where the law waits for it too.
     needed = _factors(law)
@@ -62,7 +65,7 @@ def _one_way(name: str, left: Counts, right: Counts, law: Expression) -> Reactio
 
 
 def _factors(expression: Expression, any_power: bool = False) -> set[str]:
-    """The names that make the expression zero by being zero."""
+    """Return the names that make the expression zero by being zero."""
     match expression:
         case Name(name):
             return {name}
@@ -79,8 +82,10 @@ def _factors(expression: Expression, any_power: bool = False) -> set[str]:
     return set()
 
 
-def _halves(law: Expression, left: Counts, right: Counts) -> tuple[Expression, Expression] | None:
-    """The one way to read the law as a rate of the reactants minus a rate of the products."""
+def _forward_and_reverse(
+    law: Expression, left: Counts, right: Counts
+) -> tuple[Expression, Expression] | None:
+    """Split a law into a forward minus a reverse rate, if there is exactly one way to do so."""
     readings = [
         (forward, reverse)
         for forward, reverse in _differences(law)
@@ -90,13 +95,14 @@ def _halves(law: Expression, left: Counts, right: Counts) -> tuple[Expression, E
 
 
 def _driven_by(rate: Expression, used: Counts, made: Counts) -> bool:
+    """Tell whether every net reactant is a factor of the rate, and no pure product is."""
     # The exponent of a Hill or power law is taken to be positive.
     factors = _factors(rate, any_power=True)
     return set(used - made) <= factors and factors.isdisjoint(set(made) - set(used))
 
 
 def _differences(law: Expression) -> list[tuple[Expression, Expression]]:
-    """Every way to write the law as a - b, by multiplying out one of its factors."""
+    """Return every way to write the law as a - b, by multiplying out one of its factors."""
     match law:
         case Call("+", (first, second)):
             pairs = [(first, _negated(second)), (second, _negated(first))]
@@ -115,7 +121,7 @@ def _differences(law: Expression) -> list[tuple[Expression, Expression]]:
 
 
 def _negated(term: Expression) -> Expression | None:
-    """The term without its leading minus, if it has one."""
+    """Return the term without its leading minus, or None if it has none."""
     match term:
         case Call("neg", (operand,)):
             return operand

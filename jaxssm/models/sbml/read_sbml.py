@@ -48,6 +48,9 @@ def read_sbml(
         params: Values to use in place of the file's, compartment sizes among them.
         events: Events to add to the file's.
         **settings: The other keywords of `ReactionModel`, such as `simulator` and `t0`.
+
+    Returns:
+        The file's model as a `ReactionModel`.
     """
     if not isinstance(path, str | os.PathLike) or str(path).lstrip().startswith("<"):
         raise ModelError(f"read_sbml needs the path of a file, not {path!r:.60}.")
@@ -88,6 +91,7 @@ def _translate(
     settings: Mapping[str, Any],
     fluxes: bool,
 ) -> ReactionModel:
+    """Build a `ReactionModel` from a libSBML model, written with fluxes or with hazards."""
     check_supported(source, fluxes)
     given = {n: float(v) for n, v in read_values(params, "params", True).items() if not v.ndim}
     parse = signed_starts if fluxes else functools.partial(parse_initial, discrete=False)
@@ -143,7 +147,7 @@ def _covariates(settings: Mapping[str, Any]) -> Collection[str]:
 def _columns(
     symbols: Symbols, observe: Mapping[Any, Any] | None
 ) -> dict[str, tuple[str | None, list[Expression]]]:
-    """The law and arguments of each column that names something which the file defines."""
+    """Return the law and arguments of each column that names something the file defines."""
     ids = {name: id_ for id_, name in symbols.names.items() if name not in symbols.species}
     ids = {name: id_ for name, id_ in ids.items() if symbols.kind(id_) != "reaction"}
 
@@ -169,7 +173,10 @@ def _columns(
 def _defaults(
     symbols: Symbols, model: ReactionModel, params: Mapping[str, Any], covariates: Collection[str]
 ) -> dict[str, Any]:
-    """Without the values that look as if they mattered but do not, so that setting one fails."""
+    """Return the model's default parameters, and check the user's `params` against them.
+
+    Values that look as if they mattered but do not are left out, so that setting one fails.
+    """
     used = set(model.parameters)
     idle = {*symbols.frozen, *covariates, *(symbols.shadowed - used)}
     for name in used & symbols.frozen.keys():

@@ -23,25 +23,25 @@ _ORDINARY = 1e6
 
 
 def tidy(value: float) -> float:
-    """Without the rounding error that turns 3e17 * 1e-15 into 300.00000000000006."""
+    """Remove the rounding error that turns 3e17 * 1e-15 into 300.00000000000006."""
     short = float(f"{value:.12g}")
     return short if math.isclose(short, value, rel_tol=1e-14) else value
 
 
 def folded(expression: Expression, always: bool = False) -> Expression:
-    """With the numbers of each product gathered into one, if any of them is extreme."""
-    if not always and not any(map(_extreme, _numbers(expression))):
+    """Gather the numbers of each product into one, if any is extreme or `always` is set."""
+    if not always and not any(map(_is_extreme, _numbers(expression))):
         return expression
-    return _join(*_split(expression))
+    return _apply_scale(*_split_scale(expression))
 
 
 def as_text(
     expression: Expression, probes: Sequence[Mapping[str, Expression]], label: str, unit: float
 ) -> str:
-    """Refuses a formula whose value at a probe is spoilt by the range of the floats in use.
+    """Write a formula as text, unless overflow or underflow spoils its value at a probe.
 
-    The first probe is a typical state, and any others have smaller amounts. `unit` is
-    the smallest amount that matters.
+    The first probe is a typical state, and any others have smaller amounts. `unit` is the
+    smallest amount that matters.
     """
     expression = folded(expression)
     if not all(map(math.isfinite, _numbers(expression))):
@@ -61,7 +61,7 @@ def as_text(
 
 
 def _limited(expression: Expression, probe: Mapping[str, Expression]) -> Expression:
-    """The value with float64's digits, but overflowing and underflowing as the simulation will."""
+    """Evaluate with float64's digits, but overflow and underflow as the simulation will."""
     if isinstance(expression, Name):
         expression = probe.get(expression.name, expression)
     elif isinstance(expression, Call):
@@ -73,6 +73,7 @@ def _limited(expression: Expression, probe: Mapping[str, Expression]) -> Express
 
 
 def _in_range(value: Expression) -> Expression:
+    """Turn a number that is outside the float type's range into infinity or zero."""
     limits = np.finfo(float_type())
     if isinstance(value, Number) and abs(value.value) > float(limits.max):
         return Number(value.value * math.inf)
@@ -82,29 +83,30 @@ def _in_range(value: Expression) -> Expression:
 
 
 def _numbers(expression: Expression) -> list[float]:
+    """Return all the literal numbers in an expression."""
     if isinstance(expression, Call):
         return [value for arg in expression.args for value in _numbers(arg)]
     return [expression.value] if isinstance(expression, Number) else []
 
 
-def _extreme(value: float) -> bool:
+def _is_extreme(value: float) -> bool:
     return value != 0 and not 1 / _ORDINARY < abs(value) < _ORDINARY
 
 
-def _join(scale: float, rest: Expression) -> Expression:
+def _apply_scale(scale: float, rest: Expression) -> Expression:
     if (scale := tidy(scale)) == 1:
         return rest
     factors = rest.args if isinstance(rest, Call) and rest.function == "*" else (rest,)
     return call("*", Number(scale), *factors)
 
 
-def _split(expression: Expression) -> tuple[float, Expression]:
-    """A positive scale, and what it multiplies."""
+def _split_scale(expression: Expression) -> tuple[float, Expression]:
+    """Split an expression into a positive scale and what that multiplies."""
     if isinstance(expression, Number) and 0 < abs(expression.value) < math.inf:
         return abs(expression.value), Number(math.copysign(1, expression.value))
     if not isinstance(expression, Call):
         return 1.0, expression
-    function, parts = expression.function, [_split(arg) for arg in expression.args]
+    function, parts = expression.function, [_split_scale(arg) for arg in expression.args]
     scales, rests = zip(*parts, strict=True)
     scale: Expression = ONE
     if function == "*":
@@ -119,12 +121,12 @@ def _split(expression: Expression) -> tuple[float, Expression]:
     elif function == "pow" and isinstance(power := expression.args[1], Number):
         scale, rest = call("pow", Number(scales[0]), power), call("pow", rests[0], power)
     elif function in ("+", "min", "max") or function in COMPARISONS:
-        # Scaled by a term that varies, so that X / 1e-15 > 3e16 compares counts: X > 30.
+        # The scale is that of a term that varies, so that X / 1e-15 > 3e16 compares counts: X > 30.
         common = max((s for s, rest in parts if not isinstance(rest, Number)), default=1.0)
         scale = ONE if function in COMPARISONS else Number(common)
-        rest = call(function, *(_join(s / common, rest) for s, rest in parts))
+        rest = call(function, *(_apply_scale(s / common, rest) for s, rest in parts))
     else:
-        rest = call(function, *(_join(*part) for part in parts))
+        rest = call(function, *(_apply_scale(*part) for part in parts))
     if isinstance(scale, Number) and 0 < scale.value < math.inf:
         return scale.value, rest
     return 1.0, expression

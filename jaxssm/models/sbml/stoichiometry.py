@@ -11,7 +11,7 @@ from jaxssm.runtime.errors import ModelError
 def stoichiometries(
     symbols: Symbols, reaction: str, references: Any
 ) -> Iterator[tuple[str, Expression, str]]:
-    """For each species that may change: its name, its coefficient, and a label for errors."""
+    """Yield the name, coefficient and label for errors of each species that may change."""
     for reference in references:
         id_ = reference.getSpecies()
         if symbols.kind(id_) != "species":

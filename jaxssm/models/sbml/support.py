@@ -5,7 +5,7 @@ from typing import Any
 from jaxssm.models.sbml.document import libsbml
 from jaxssm.runtime.errors import ModelError
 
-# The cure for all that is refused only because a stochastic simulator counts events.
+# This advice ends every refusal that is due only to a stochastic simulator's counting of events.
 OR_ODE = "To solve the file's rate equations instead, pass simulator=ODE()."
 
 
@@ -33,6 +33,7 @@ def check_supported(model: Any, fluxes: bool) -> None:
 
 
 def _check_countable(model: Any) -> None:
+    """Raise unless the model has reactions and species, and measures them in counts."""
     if not model.getNumSpecies() or not model.getNumReactions():
         raise ModelError("The model has no reactions or no species. Write it as reactions.")
     for species in model.getListOfSpecies():
@@ -62,6 +63,7 @@ def _check_reaction(model: Any, reaction: Any, fluxes: bool) -> None:
 
 
 def _check_counts(model: Any, unit: str, label: str) -> None:
+    """Raise unless the unit is a plain count of items."""
     if model.getLevel() == 2 and unit in ("", "substance"):
         unit = "substance" if model.getUnitDefinition("substance") else ""
     if definition := model.getUnitDefinition(unit):

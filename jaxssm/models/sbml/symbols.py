@@ -23,12 +23,14 @@ from jaxssm.reactions.parser import NAME
 from jaxssm.reactions.text import RESERVED
 from jaxssm.runtime.errors import ModelError, suggest
 
-# The kinds of element that are numbers unless they change, and what their values are called.
+# These kinds of element are numbers unless they change. Each maps to what its value is called.
 _STRUCTURAL = {"compartment": "size", "speciesReference": "stoichiometry"}
 
 
 class Symbols:
-    """Methods take the file's ids. Expressions, and the public dicts, use the model's names.
+    """The table of what each id of an SBML model stands for.
+
+    Methods take the file's ids. Expressions, and the public dicts, use the model's names.
 
     `given` holds the user's values of parameters and compartments, and `starts` the user's
     starting amounts, with None for a random one. `changed` names the user's
@@ -72,77 +74,80 @@ class Symbols:
                 self.changed.add(self.names[id_])
                 if self.kind(id_) in _STRUCTURAL:
                     self.species[self.names[id_]] = id_
-        # Default values of parameters.
+        # These are the default values of parameters.
         self.values: dict[str, float] = {}
-        # Parameters in sizes and stoichiometries. They become numbers wherever they appear.
+        # Parameters in sizes and stoichiometries become numbers wherever they appear.
         self.frozen: dict[str, Expression] = {}
-        # Parameters that an event must set at t0, as their formulas hold only then.
+        # An event must set these parameters at t0, as their formulas hold only then.
         self.carried: dict[str, Expression] = {}
         self._known: dict[tuple[str, str], Expression] = {}
         self._open: list[tuple[str, str]] = []
 
     def fresh(self, name: str) -> str:
+        """Reserve and return an unused name, made by adding underscores to `name`."""
         while name in self._taken:
             name += "_"
         self._taken.add(name)
         return name
 
     def kind(self, id_: str) -> str:
+        """Return the name of the id's SBML element, such as "species", or "" if it has none."""
         return self._elements[id_].getElementName() if id_ in self._elements else ""
 
     def has_rule(self, id_: str) -> bool:
+        """Tell whether an assignment rule defines the id."""
         return id_ in self._rules
 
     def is_used(self, id_: str) -> bool:
-        """Whether any formula that was read so far names the id."""
+        """Tell whether any formula that was read so far names the id."""
         return ("meaning", id_) in self._known
 
     def meaning(self, id_: str, label: str = "") -> Expression:
-        """What the id means in a formula: for a species, perhaps a concentration."""
+        """Return what the id means in a formula, which for a species may be a concentration."""
         if id_ not in self._elements:
             raise ModelError(
                 f"{id_!r}, in {label}, is not defined. Define it as a parameter. "
                 f"{suggest(id_, self._elements)}"
             )
-        return self._once("meaning", id_, self._meaning)
+        return self._memoised("meaning", id_, self._meaning)
 
     def as_amount(self, id_: str, value: Expression) -> Expression:
-        """A value in the id's own unit, turned into an amount if the id is a concentration."""
+        """Turn a value in the id's own unit into an amount, if the id is a concentration."""
         volume = self.volume(id_)
         return value if volume == ONE else call("*", value, volume)
 
     def start(self, name: str) -> Expression:
-        """A species' starting amount, which may name other species."""
-        return self._once("start", self.species[name], self._start)
+        """Return a species' starting amount, which may name other species."""
+        return self._memoised("start", self.species[name], self._start)
 
     def at_start(self, expression: Expression) -> Expression:
-        """The value at t0, in terms of parameters and of species that start at random."""
+        """Return the value at t0, in terms of parameters and of species that start at random."""
         expression = self._before_events(expression)
         starts = {
-            name: self._once("expanded", self.species[name], self._expanded_start)
+            name: self._memoised("expanded", self.species[name], self._expanded_start)
             for name in names(expression)
             if name in self.species
         }
         return self.math.charged(substitute(expression, starts), "the initial assignments")
 
     def default(self, expression: Expression) -> float | None:
-        """The value with default parameters, unless it can change in a run or lacks one."""
+        """Return the value with default parameters, or None if it can change or lacks one."""
         fixed = [n for n in names(expression) if n in self.values and n not in self.changed]
         value = substitute(expression, {name: Number(self.values[name]) for name in fixed})
         return tidy(value.value) if isinstance(value, Number) else None
 
     def first_value(self, expression: Expression) -> float | None:
-        """The value at t0 with default parameters, unless it is random or lacks one."""
+        """Return the value at t0 with default parameters, or None if random or unknown."""
         expression = self.at_start(expression)
         known = {n: Number(self.values[n]) for n in names(expression) if n in self.values}
         return self.default(substitute(expression, known))
 
     def varying(self, expression: Expression) -> list[str]:
-        """The names in the expression that can change in a run."""
+        """Return the names in the expression that can change during a simulation."""
         return [n for n in names(expression) if n == TIME or n in self.species or n in self.changed]
 
     def constant(self, expression: Expression, label: str) -> float:
-        """The value of something that must be one number for good."""
+        """Return the value of an expression that must never change, and freeze its names."""
         for name in self.varying(expression):
             raise ModelError(
                 f"{label} changes with {name!r}, which is not supported. Make it constant."
@@ -156,7 +161,8 @@ class Symbols:
         assert isinstance(value, Number)
         return tidy(value.value)
 
-    def _once(self, task: str, id_: str, work: Callable[[str], Expression]) -> Expression:
+    def _memoised(self, task: str, id_: str, work: Callable[[str], Expression]) -> Expression:
+        """Compute `work(id_)` once for each task, and raise for circular definitions."""
         key = task, id_
         if key in self._open:
             circle = [*dict.fromkeys(name for _, name in self._open[self._open.index(key) :]), id_]
@@ -197,6 +203,7 @@ class Symbols:
         return self._parameter(name, element)
 
     def _parameter(self, name: str, element: Any) -> Expression:
+        """Record a parameter's default and return its name, or its value if that is infinite."""
         value = self._given.get(name, element.getValue() if element.isSetValue() else math.nan)
         if math.isinf(value):
             return Number(value)
@@ -205,6 +212,7 @@ class Symbols:
         return Name(name)
 
     def _assigned_parameter(self, id_: str) -> Expression:
+        """Return what a parameter with an initial assignment stands for."""
         name, value = self.names[id_], self.at_start(self._formula(id_))
         if isinstance(value, Number):
             self.values[name] = tidy(value.value)
@@ -217,6 +225,7 @@ class Symbols:
         return Name(carrier)
 
     def _law(self, reaction: Any) -> Expression:
+        """Translate a reaction's kinetic law, with its local parameters."""
         local = {
             p.getId(): self._parameter(self._local[reaction.getId(), p.getId()], p)
             for p in _local_parameters(reaction)
@@ -225,11 +234,13 @@ class Symbols:
         return self.math.read(reaction.getKineticLaw().getMath(), label, local)
 
     def _formula(self, id_: str) -> Expression:
+        """Translate the id's assignment rule, or else its initial assignment."""
         if id_ in self._rules:
             return self.math.read(self._rules[id_], f"the rule for {id_!r}")
         return self.math.read(self._assigned[id_], f"the initial assignment to {id_!r}")
 
     def _fixed(self, id_: str, stated: float | None, what: str) -> float:
+        """Return a constant size or stoichiometry, from the user, a formula or `stated`."""
         name, label = self.names[id_], f"The {what} of {id_!r}"
         if name in self._given and id_ not in self._rules:
             stated = self._given[name]
@@ -246,7 +257,7 @@ class Symbols:
         return stated
 
     def volume(self, id_: str) -> Expression:
-        """What divides the id's amount in formulas."""
+        """Return the size that divides the id's amount in formulas, which may be 1."""
         species = self._elements[id_]
         if self.kind(id_) != "species" or species.getHasOnlySubstanceUnits():
             return ONE
@@ -301,7 +312,7 @@ class Symbols:
         return self._before_events(call("*", Number(concentration), size))
 
     def _stated_value(self, id_: str) -> float:
-        """Of a parameter, a size or a stoichiometry that changes."""
+        """Return the starting value of a parameter, size or stoichiometry that changes."""
         element = self._elements[id_]
         if self.kind(id_) == "speciesReference":
             return stated_stoichiometry(element)
@@ -315,15 +326,18 @@ class Symbols:
         )
 
     def _expanded_start(self, id_: str) -> Expression:
+        """Return a starting amount that names no species but those that start at random."""
         name = self.names[id_]
         random = name in self._user_starts and self._user_starts[name] is None
         return Name(name) if random else self.at_start(self.start(name))
 
     def _before_events(self, expression: Expression) -> Expression:
+        """Return the expression as it stands at t0, before any event has fired."""
         expression = substitute(expression, {TIME: Number(self.t0), **self.carried})
         return self.math.charged(expression, "the initial assignments")
 
     def _formulas(self, elements: Any, target: Callable[[Any], str]) -> dict[str, Any]:
+        """Map the id that each rule or initial assignment sets to its MathML."""
         formulas = {}
         # Level 3 Version 2 defines one without math as having no effect.
         for element in filter(lambda element: element.isSetMath(), elements):
@@ -336,6 +350,7 @@ class Symbols:
         return formulas
 
     def _check_target(self, id_: str, label: str) -> None:
+        """Raise unless an event may set this id."""
         if (what := _STRUCTURAL.get(self.kind(id_))) and not self.fluxes:
             raise ModelError(
                 f"{label} changes the {what} of {id_!r}, which is not supported. Make it constant, "
@@ -348,6 +363,7 @@ class Symbols:
             )
 
     def _local_names(self) -> dict[tuple[str, str], str]:
+        """Give each local parameter, keyed by (reaction, id), a name that is unique."""
         pairs = [
             (reaction.getId(), parameter.getId())
             for reaction in self.model.getListOfReactions()
@@ -367,6 +383,7 @@ class Symbols:
 
 
 def references(reaction: Any) -> list[Any]:
+    """Return a reaction's references to its reactants and products."""
     return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
 
 
@@ -380,6 +397,7 @@ def _local_parameters(reaction: Any) -> list[Any]:
 
 
 def _elements(model: Any) -> dict[str, Any]:
+    """Map every id that a formula may name to its element."""
     reactions = list(model.getListOfReactions())
     elements = {}
     for element in (

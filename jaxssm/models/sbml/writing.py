@@ -12,9 +12,11 @@ from jaxssm.runtime.errors import ModelError
 
 
 class Writer:
+    """A writer of translated formulas as text, which checks that they fit the float type."""
+
     def __init__(self, symbols: Symbols, discrete: bool) -> None:
         self._symbols, self._discrete = symbols, discrete
-        # A typical state at which to try formulas. Zeros would hide their other factors.
+        # Formulas are tried at a typical state. Zeros would hide their other factors.
         self._unit = _smallest_amount(symbols) if symbols.fluxes else 1.0
         starts = {name: symbols.first_value(Name(name)) or 0.0 for name in symbols.species}
         state = {
@@ -30,12 +32,16 @@ class Writer:
         ]
 
     def reaction(self, reaction: Reaction) -> str:
+        """Write a reaction as one line of reaction text."""
         law = self._text(reaction.law, f"the law of the reaction {reaction.name!r}")
         kind = "flux" if reaction.flux else "hazard"
         return f"{reaction.name}: {reaction.equation}, {kind} = {law}"
 
     def amount(self, expression: Expression, label: str, at_start: bool = False) -> float | str:
-        """A model would round a fraction, and so quietly turn a concentration of 0.3 into 0."""
+        """Write an amount as a number or as text, and refuse a count that is a fraction.
+
+        A model would round the fraction, and so quietly turn a concentration of 0.3 into 0.
+        """
         symbols = self._symbols
         value = symbols.first_value(expression) if at_start else symbols.default(expression)
         if self._discrete and value is not None and abs(value - round(value, 0)) > 1e-6:
@@ -49,11 +55,12 @@ class Writer:
         return round(value) if self._discrete else tidy(value)
 
     def column(self, column: str, law: str | None, arguments: list[Expression]) -> str:
+        """Write a column's entry of `observe`."""
         text = ", ".join(self._text(argument, f"the column {column!r}") for argument in arguments)
         return f"{law}({text})" if law else text
 
     def event(self, change: Change, read: Collection[str]) -> Event:
-        """`read` holds the names that laws and triggers use."""
+        """Write a change as an `Event`. `read` holds the names that laws and triggers use."""
         label, assignments = f"the event {change.label!r}", {}
         for name, value in change.assignments.items():
             if name in self._symbols.species:
@@ -72,7 +79,7 @@ class Writer:
 
 
 def _smallest_amount(symbols: Symbols) -> float:
-    """Of the starting amounts and the amounts at a concentration of 1, but at most 1."""
+    """Return the least of 1, the starting amounts, and the amounts at a concentration of 1."""
     starts = (symbols.first_value(Name(name)) for name in symbols.species)
     volumes = (
         symbols.first_value(symbols.volume(id_))

@@ -20,7 +20,8 @@ _CURVE_POINTS = 400
 
 
 def marginals(by_name: Arrays, priors: Mapping[str, Any], names: Names, ax: Any) -> Any:
-    draws = _scalars(by_name, names)
+    """Plot a histogram of each parameter's draws, with its prior density."""
+    draws = _chosen_draws(by_name, names)
     panels = Panels.for_densities(ax, len(draws))
     for panel, (label, values) in zip(panels.flat, draws.items(), strict=True):
         log = style.spans_decades(values)
@@ -42,7 +43,8 @@ def marginals(by_name: Arrays, priors: Mapping[str, Any], names: Names, ax: Any)
 
 
 def pairs(by_name: Arrays, names: Names, ax: Any) -> Any:
-    draws = _scalars(by_name, names)
+    """Plot the draws of each pair of parameters, with histograms on the diagonal."""
+    draws = _chosen_draws(by_name, names)
     labels, count = list(draws), len(draws)
     if names is None and count > _MOST_PAIRED:
         raise ModelError(
@@ -76,7 +78,8 @@ def pairs(by_name: Arrays, names: Names, ax: Any) -> Any:
 
 
 def traces(by_name: Arrays, names: Names, ax: Any) -> Any:
-    draws = _scalars(by_name, names)
+    """Plot each parameter's draws along the chains."""
+    draws = _chosen_draws(by_name, names)
     panels = Panels.for_series(ax, len(draws))
     for panel, (label, chains) in zip(panels.flat, draws.items(), strict=True):
         for index, chain in enumerate(chains):
@@ -91,7 +94,8 @@ def traces(by_name: Arrays, names: Names, ax: Any) -> Any:
     return panels.finish()
 
 
-def _scalars(by_name: Arrays, names: Names) -> dict[str, np.ndarray]:
+def _chosen_draws(by_name: Arrays, names: Names) -> dict[str, np.ndarray]:
+    """Return the draws of each scalar that `names` asks for, with shape (chains, draws)."""
     draws = flattened(by_name, 2)
     return {label: draws[label].astype(float) for label in chosen(names, draws, "parameter")}
 
@@ -99,7 +103,10 @@ def _scalars(by_name: Arrays, names: Names) -> dict[str, np.ndarray]:
 def _histogram(
     ax: Axes, values: np.ndarray, log: bool, label: str | None
 ) -> tuple[np.ndarray, float]:
-    """Draw the density of the values or their log10. Gives the edges on that scale and the peak."""
+    """Draw a histogram of the values or their log10, and return its edges and its peak.
+
+    The edges are on the log10 scale if `log` is set.
+    """
     scaled = np.log10(values.ravel()) if log else values.ravel()
     low, high = np.quantile(scaled, [0.01, 0.99])
     # A few far draws must not squeeze all the others into one bin.
@@ -122,13 +129,13 @@ def _histogram(
 def _prior_density(
     by_name: Arrays, priors: Mapping[str, Any], label: str, x: np.ndarray
 ) -> np.ndarray | None:
-    """None where the scalar has no prior of its own."""
+    """Return the scalar's prior density at `x`, or None if it has no prior of its own."""
     name = label if label in by_name else label.rpartition("[")[0]
     law, draws = priors.get(name), by_name[name]
     if not isinstance(law, dist.Distribution) or law.event_shape or law.shape() != draws.shape[2:]:
         return None
     points = x.reshape(-1, *[1] * len(law.shape()))
-    # In float64, which holds the far tail of a vague prior.
+    # Only float64 holds the far tail of a vague prior.
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
         density = np.where(law.support(points), np.exp(jax.jit(law.log_prob)(points)), 0)
     return np.nan_to_num(flattened({name: density}, 1)[label], posinf=0)

@@ -37,39 +37,40 @@ def fit(
     names: Names,
     ax: Any,
 ) -> Any:
+    """Plot the median and bands of predicted paths over the data, and at any further `times`."""
     clock, columns = bound.clock, bound.process.columns
     # All times here are on the model's clock.
     rows = clock.read(data.times, data.dated, "The times")
     extra = rows[:0] if times is None else clock.read_request(*ordered_times(times))
     seen = np.any([~np.isnan(data[column]) for column in columns], axis=0)
     end = rows[seen].max(initial=clock.start)
-    everywhere = np.union1d(rows, extra)
-    found: dict[bytes, Predicted] = {}
+    all_times = np.union1d(rows, extra)
+    cache: dict[bytes, Predicted] = {}
 
     def predicted(grid: np.ndarray) -> Predicted:
-        if grid.tobytes() not in found:
-            found[grid.tobytes()] = predict(grid)
-        return found[grid.tobytes()]
+        if grid.tobytes() not in cache:
+            cache[grid.tobytes()] = predict(grid)
+        return cache[grid.tobytes()]
 
     if names is None:
         labels = list(columns)
     else:
-        # A network names its states without a run, so a slip is caught before the wait.
+        # A network names its states without a run, so a wrong name is caught before simulating.
         model = bound.model
         states = (
             model.species
             if isinstance(model, ReactionModel)
-            else flattened(predicted(everywhere).states, 2)
+            else flattened(predicted(all_times).states, 2)
         )
         labels = chosen(names, dict.fromkeys([*columns, *states]), "column or state")
     if ax is not None:
-        # So is a wrong number of Axes.
+        # This raises for a wrong number of Axes before the slow prediction.
         Panels.for_series(ax, len(labels))
 
     series = {}
     for label in labels:
         ends = _window_ends(bound, data, rows, label)
-        grid = everywhere if ends is None else np.union1d(ends, extra[extra > end])
+        grid = all_times if ends is None else np.union1d(ends, extra[extra > end])
         result = predicted(grid)
         if not np.any(result.complete):
             raise ModelError(
@@ -77,7 +78,7 @@ def fit(
                 "with more particles."
             )
         values = flattened(result.observations if label in columns else result.states, 2)[label]
-        note = None if ends is None else _other_windows(grid, end, data.dated)
+        note = None if ends is None else _forecast_window_note(grid, end, data.dated)
         series[label] = grid, values[np.asarray(result.complete)], note
 
     panels, origin = Panels.for_series(ax, len(labels)), data.times[0] - rows[0]
@@ -88,7 +89,7 @@ def fit(
             panel.plot(x, data[label][present], "o", color="k", ms=3, zorder=3, label="data")
         style.fan(panel, style.time_axis(panel, grid + origin, data.dated), values)
         if grid[-1] > end:
-            # Between the last value and the first forecast, so that it crosses neither.
+            # The line lies between the last value and the first forecast, so it crosses neither.
             start = style.time_axis(panel, (end + grid[grid > end][0]) / 2 + origin, data.dated)
             panel.axvline(start, color=style.GREY, linestyle=":", label="forecast begins")
         if note:
@@ -97,8 +98,11 @@ def fit(
     return panels.finish()
 
 
-def _other_windows(grid: np.ndarray, end: float, dated: bool) -> str | None:
-    """A note for a forecast with other windows than the data, lest it pass for a surge."""
+def _forecast_window_note(grid: np.ndarray, end: float, dated: bool) -> str | None:
+    """Return a note if the forecast's windows differ in length from the data's.
+
+    Without it, the larger counts of longer windows could pass for a surge.
+    """
     gaps, ahead = np.diff(grid), grid[1:] > end
     if ahead.all() or not ahead.any():
         return None
@@ -110,7 +114,10 @@ def _other_windows(grid: np.ndarray, end: float, dated: bool) -> str | None:
 
 
 def _window_ends(bound: BoundModel, data: Data, rows: np.ndarray, label: str) -> np.ndarray | None:
-    """When the windows of a column of incidence close. No others compare with its data."""
+    """Return the times at which an incidence column's windows end, or None for other labels.
+
+    Only predictions over these same windows can be compared with the column's data.
+    """
     model, process = bound.model, bound.process
     if not isinstance(process, ReactionProcess) or label not in dict(process.incidence):
         return None

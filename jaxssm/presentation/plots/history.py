@@ -16,6 +16,7 @@ _DIAGNOSTICS = {"ess": "ESS", "acceptance": "acceptance rate", "particles": "par
 
 
 def parameters(history: pd.DataFrame, method: str, draws: Arrays, names: Names, ax: Any) -> Any:
+    """Plot each parameter's posterior mean, median and 95% interval after every row."""
     known = [
         label
         for label in flattened(draws, 2)
@@ -36,6 +37,7 @@ def parameters(history: pd.DataFrame, method: str, draws: Arrays, names: Names, 
 
 
 def diagnostics(history: pd.DataFrame, method: str, ax: Any) -> Any:
+    """Plot the ESS, the acceptance rate and the number of particles after every row."""
     columns = [name for name in _DIAGNOSTICS if name in history]
     if not columns:
         raise ModelError(

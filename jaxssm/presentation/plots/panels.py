@@ -12,7 +12,7 @@ from jaxssm.runtime.errors import ModelError, suggest
 
 
 def chosen(names: Any, known: Collection[str], kind: str) -> list[str]:
-    """The labels that `names` asks for. An array's name stands for all its entries."""
+    """Return the labels that `names` asks for. An array's name stands for all its entries."""
     if names is None:
         return list(known)
     asked = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
@@ -32,15 +32,17 @@ class Panels:
 
     def __init__(self, ax: Any, count: int, columns: int, size: tuple[float, float]) -> None:
         self.is_new = ax is None
-        self.axes = _new(count, columns, size) if ax is None else _given(ax, count)
+        self.axes = _new_axes(count, columns, size) if ax is None else _checked_axes(ax, count)
         self.flat: list[Axes] = list(self.axes.flat)
 
     @classmethod
     def for_densities(cls, ax: Any, count: int) -> "Panels":
+        """Return a grid of panels for histograms."""
         return cls(ax, count, 2 if count == 4 else min(count, 3 if count < 10 else 4), (3.4, 2.5))
 
     @classmethod
     def for_series(cls, ax: Any, count: int) -> "Panels":
+        """Return wide panels, which share their x axis if the figure is new."""
         columns = 1 if count < 4 else 2 if count < 9 else 3
         panels = cls(ax, count, columns, (7.0 if columns == 1 else 4.8, 2.3))
         for panel in panels.flat[1:] if panels.is_new else ():
@@ -48,7 +50,7 @@ class Panels:
         return panels
 
     def finish(self) -> Any:
-        """Add one legend for all panels, and give what a plot returns."""
+        """Add one legend for all panels, and return the one Axes or the array of them."""
         entries = {
             label: handle
             for ax in self.flat
@@ -65,7 +67,7 @@ class Panels:
         return self.flat[0] if len(self.flat) == 1 else self.axes
 
 
-def _new(count: int, columns: int, size: tuple[float, float]) -> np.ndarray:
+def _new_axes(count: int, columns: int, size: tuple[float, float]) -> np.ndarray:
     rows = math.ceil(count / columns)
     inches = max(columns * size[0], 5), max(rows * size[1] + 0.4, 3.4)
     figure = plt.figure(figsize=inches, layout="constrained")
@@ -76,7 +78,7 @@ def _new(count: int, columns: int, size: tuple[float, float]) -> np.ndarray:
     return axes
 
 
-def _given(ax: Any, count: int) -> np.ndarray:
+def _checked_axes(ax: Any, count: int) -> np.ndarray:
     axes = np.asarray(list(ax) if isinstance(ax, Iterator | ValuesView) else ax, object)
     if not all(isinstance(entry, Axes) for entry in axes.flat):
         raise ModelError(f"ax must be a Matplotlib Axes or a sequence of them, not {ax!r:.60}.")

@@ -17,6 +17,7 @@ _MOST_PATHS = 20
 def simulated(
     times: np.ndarray, dated: bool, series: Arrays, complete: Array, names: Names, ax: Any
 ) -> Any:
+    """Plot the complete simulated paths, with their median and bands if there are many."""
     series, complete = flattened(series, 2), np.asarray(complete)
     labels = chosen(names, series, "state or column")
     if not complete.any():
@@ -50,6 +51,7 @@ def filtered(
     names: Names,
     ax: Any,
 ) -> Any:
+    """Plot each state's filtered mean with a band, and any smoothed paths."""
     means, sds = flattened(mean_by_state, 1), flattened(sd_by_state, 1)
     quantiles, paths = flattened(quantiles, 2), flattened(paths, 2)
     labels = chosen(names, means, "state")
@@ -77,6 +79,7 @@ def filtered(
 
 
 def widths(times: np.ndarray, dated: bool, by_column: Arrays, ax: Any) -> Any:
+    """Plot the width of the ABC kernel for each column over time."""
     panels = Panels.for_series(ax, len(by_column))
     for panel, (column, values) in zip(panels.flat, by_column.items(), strict=True):
         x, present = style.time_axis(panel, times, dated), ~np.isnan(values)

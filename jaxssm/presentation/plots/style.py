@@ -8,13 +8,14 @@ from matplotlib.axes import Axes
 
 from jaxssm.data.time.conversion import to_dates
 
-# Okabe and Ito's colours, which stay apart under every common colour blindness.
+# These are Okabe and Ito's colours, which stay apart under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED = COLOURS[:2]
 GREY = "#555555"
 
 
 def spans_decades(values: np.ndarray) -> bool:
+    """Tell whether the values are positive and their central 95% spans a factor over 100."""
     values = values[np.isfinite(values)]
     if not values.size or values.min() <= 0:
         return False
@@ -25,7 +26,7 @@ def spans_decades(values: np.ndarray) -> bool:
 def value_axis(
     ax: Axes, which: Literal["x", "y"], label: str, log: bool = False, whole: bool = False
 ) -> None:
-    """Few ticks, since numbers like 0.00125 are wide."""
+    """Label an axis, and give it few ticks, since numbers like 0.00125 are wide."""
     axis = ax.xaxis if which == "x" else ax.yaxis
     axis.set_label_text(label)
     if log:
@@ -40,7 +41,7 @@ def value_axis(
 
 
 def time_axis(ax: Axes, times: Any, dated: bool) -> Any:
-    """Label the axis, and give the times as they are to be drawn."""
+    """Label the time axis, and return the times as they are to be drawn."""
     ax.set_xlabel("date" if dated else "time")
     if not dated:
         return times
@@ -51,19 +52,20 @@ def time_axis(ax: Axes, times: Any, dated: bool) -> Any:
 
 
 def line(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None, **style: Any) -> None:
-    """One line, or one per row of `y`, with a single entry in the legend."""
+    """Draw one line, or one per row of `y`, with a single entry in the legend."""
     style = {"color": BLUE, "marker": "o" if len(x) == 1 else "", **style}
     ax.plot(x, y.T, **style)[0].set_label(label or "_")
 
 
 def band(ax: Axes, x: np.ndarray, low: Any, high: Any, label: str, alpha: float = 0.2) -> None:
+    """Shade the area between `low` and `high`."""
     # At a single time a band has no area, so its edge must show.
     width = 8 if len(x) == 1 else 0
     ax.fill_between(x, low, high, color=BLUE, alpha=alpha, linewidth=width, label=label)
 
 
 def fan(ax: Axes, x: np.ndarray, paths: np.ndarray) -> None:
-    """The median and the central 50% and 90% of the paths at each time."""
+    """Draw the median and the central 50% and 90% of the paths at each time."""
     lowest, low, median, high, highest = np.quantile(
         paths.astype(float), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0
     )
