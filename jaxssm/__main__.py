@@ -37,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Fit the study that the command line names, print its summary, and save its plot."""
     from matplotlib.backend_bases import FigureCanvasBase
 
     parser = _parser()
@@ -58,10 +59,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         study = getattr(studies, args.study)(args.data, **options)
         sampler = smc2 if args.sampler == "smc2" else pmmh
         with warnings.catch_warnings():
-            # The summary repeats them.
+            # The printed summary repeats the warnings.
             warnings.simplefilter("ignore", RunWarning)
-            sized = {} if args.draws is None else {"draws": args.draws}
-            posterior = sampler(args.seed, study.model, study.data, study.priors, **sized)
+            draws_option = {} if args.draws is None else {"draws": args.draws}
+            posterior = sampler(args.seed, study.model, study.data, study.priors, **draws_option)
     except (DataError, ModelError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
@@ -72,6 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _save_plot(posterior: Posterior, path: Path) -> None:
+    """Save each parameter's posterior as a panel, with up to three panels in a row."""
     from matplotlib.figure import Figure
 
     count = len(posterior.draws)

@@ -1,7 +1,6 @@
 """Setting up the filter for one call at given parameters."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -12,15 +11,18 @@ from jaxssm.filters.protocol import Filter
 from jaxssm.models.shared.binding import BoundModel
 from jaxssm.runtime.arrays import Array, is_traced, take
 from jaxssm.runtime.errors import ModelError, warn
-from jaxssm.runtime.execution.layout import read_devices
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.execution.layout import DeviceRequest, read_devices
+from jaxssm.runtime.random.streams import Key, Seed
 
-# What `filter=None` aims for when one estimate is the whole answer.
+# `filter=None` aims for this log-likelihood variance when one estimate is the whole answer.
 _VARIANCE = 0.25
 
 
-def filter_seed(key: Any) -> Seed:
-    """Apart from `simulate`'s, or one particle would replay the path that made the data."""
+def filter_seed(key: Key) -> Seed:
+    """Derive the filters' seed from a key, so that it differs from that of `simulate`.
+
+    With the same seed, one particle would replay the very path that made the data.
+    """
     return Seed.of(key).child("filter")
 
 
@@ -32,9 +34,13 @@ def prepare_estimator(
     varying: Mapping[str, Array],
     points: int,
     runs: int,
-    devices: Any = None,
+    devices: DeviceRequest = None,
 ) -> Estimator:
-    """An estimator with the filter given, or else one tuned at these parameters."""
+    """Return an estimator with the given filter, or else one tuned at these parameters.
+
+    `varying` holds the parameters that differ among the `points` sets of parameters, and `runs`
+    counts all the filter runs to be made.
+    """
     rows, process = bound.rows(data), bound.process
     filters = tuning.candidates(process, 256) if filter is None else (filter,)
     estimator = Estimator(process, rows, filters[0], bound.shapes, runs, read_devices(devices))
@@ -45,10 +51,12 @@ def prepare_estimator(
             "Under jit or vmap the filter cannot tune itself. Give one, such as "
             "filter=Bootstrap(1000)."
         )
-    some = np.unique(np.linspace(0, points - 1, 8).astype(int))
+    tuning_points = np.unique(np.linspace(0, points - 1, 8).astype(int))
     trial = Estimator(process, rows, filters[0], bound.shapes, 48, estimator.devices)
-    params = bound.params(take(varying, some), len(some))
-    best = tuning.choose(trial, filters, seed.child("tuning"), params, len(some), _VARIANCE)
+    params = bound.params(take(varying, tuning_points), len(tuning_points))
+    best = tuning.choose(
+        trial, filters, seed.child("tuning"), params, len(tuning_points), _VARIANCE
+    )
     if best.variance > 3 and best.dead_share < 1:
         warn(
             f"Even {best.filter} leaves the log-likelihood with a variance of {best.variance:.2g}. "

@@ -14,7 +14,8 @@ from jaxssm.models.shared.binding import BoundModel, report
 from jaxssm.models.shared.model import Model, read_values
 from jaxssm.runtime.arrays import Array, is_traced, take
 from jaxssm.runtime.errors import ModelError, whole_number
-from jaxssm.runtime.execution.layout import check_fits
+from jaxssm.runtime.execution.layout import DeviceRequest, check_fits
+from jaxssm.runtime.random.streams import Key
 from jaxssm.simulators.protocol import is_fault
 
 
@@ -27,11 +28,12 @@ class Info(NamedTuple):
     faults: Array
     # The index of the first row that no particle survived, or -1.
     dead_row: Array
+    # The work that the run took, counted in simulated events.
     events: Array
 
 
 def loglik(
-    key: Any,
+    key: Key,
     model: Model,
     data: Data,
     params: Mapping[str, Any] | None = None,
@@ -40,16 +42,47 @@ def loglik(
     repeats: int | None = None,
     batched: bool = False,
     info: bool = False,
-    devices: Any = None,
+    devices: DeviceRequest = None,
 ) -> Any:
-    """The log of an unbiased estimate of the likelihood, which is `-inf` if no particle survives.
-
-    With `repeats` there are that many independent estimates. With `batched` there is one per
-    entry of the leading axis of `params`, in which a scalar is shared by all; with both, the
-    shape is (entries, repeats). With `info` the result is `(estimates, Info)`.
+    """Compute the log of an unbiased estimate of the likelihood.
 
     With a `filter` given, or an exact likelihood, it works under `jit` and `vmap`. There it can
     neither warn nor raise, so a fault in the model gives NaN.
+
+    Args:
+        key: An integer seed or a JAX key.
+        model: The model.
+        data: The observations.
+        params: The parameters' values, which add to or replace the model's own.
+        filter: The filter. With None the exact one is used if there is one, and otherwise a
+            particle filter is chosen and sized at these parameters.
+        repeats: The number of independent estimates at each set of parameters.
+        batched: Whether the leading axis of `params` runs over sets of parameters. A scalar is then
+            shared by all of them.
+        info: Whether to return an `Info` too, which says what happened in each run.
+        devices: The devices that share the work: a number of them, "all", or a list of JAX devices.
+            None uses the default device.
+
+    Returns:
+        The estimate, which is `-inf` if no particle survives. It has an axis for `batched` and one
+            for `repeats`, in that order, where those are given. With `info` the result is
+            `(estimates, Info)`.
+
+    Examples:
+        >>> import jaxssm as ssm
+        >>> model = ssm.ReactionModel(
+        ...     "X -> 0, rate = mu", initial={"X": 50}, observe={"y": "Normal(X, 3)"}
+        ... )
+        >>> data = ssm.Data([1, 2], {"y": [41, 33]})
+        >>> round(ssm.loglik(0, model, data, {"mu": 0.2}, filter=ssm.Bootstrap(500)))
+        -5
+
+    References:
+        Gordon, Salmond and Smith (1993). Novel approach to nonlinear/non-Gaussian Bayesian state
+            estimation. IEE Proceedings F.
+
+        Andrieu, Doucet and Holenstein (2010). Particle Markov chain Monte Carlo methods. Journal of
+            the Royal Statistical Society B.
     """
     seed = filter_seed(key)
     copies = 1 if repeats is None else whole_number("repeats", repeats)
@@ -87,6 +120,6 @@ def loglik(
         estimates = totals.loglik
     shape = (points,) * batched + (copies,) * (repeats is not None)
     faults = is_fault(totals.failure).astype(np.int32)
-    found = (estimates, totals.given_up * (1 - faults), faults, totals.dead_row, totals.events)
-    estimates, *counts = (a.reshape(shape) if traced else a.reshape(shape)[()] for a in found)
+    outputs = (estimates, totals.given_up * (1 - faults), faults, totals.dead_row, totals.events)
+    estimates, *counts = (a.reshape(shape) if traced else a.reshape(shape)[()] for a in outputs)
     return (estimates, Info(*counts)) if info else estimates

@@ -13,21 +13,28 @@ from jaxssm.forward.filter_setup import filter_seed
 from jaxssm.models.shared.binding import BoundModel, report
 from jaxssm.models.shared.model import Model
 from jaxssm.runtime.errors import DataError, positive_number, whole_number
+from jaxssm.runtime.random.streams import Key
 
 
 class Recommendation(NamedTuple):
-    """The filter to use, and the variance, share of dead runs and events at each size tried."""
+    """The result of `recommend_particles`.
+
+    Attributes:
+        filter: The filter to use.
+        table: The variance, the share of dead runs and the cost in events, at each size tried.
+    """
 
     filter: Filter
     table: pd.DataFrame
 
     @property
     def particles(self) -> int:
+        """The recommended number of particles."""
         return self.filter.particles
 
 
 def recommend_particles(
-    key: Any,
+    key: Key,
     model: Model,
     data: Data,
     params: Mapping[str, Any] | None = None,
@@ -39,9 +46,22 @@ def recommend_particles(
 ) -> Recommendation:
     """Measure the variance of the log-likelihood against the particle count, and recommend one.
 
-    Give `params` near the posterior mode. The recommended filter is `filter` resized, or the
-    cheapest exact one, for a variance of about `variance`. The table covers half and twice its
-    size, and any sizes in `particles`.
+    Args:
+        key: An integer seed or a JAX key.
+        model: The model.
+        data: The observations.
+        params: The parameters' values, which should lie near the posterior mode.
+        filter: The filter to resize. With None the cheapest exact one is chosen.
+        variance: The variance of the log-likelihood estimate to aim for.
+        particles: Further sizes for the table, beyond the recommended one, its half and its double.
+        repeats: The number of runs that measure each size.
+
+    Returns:
+        A `Recommendation`, with the `filter`, its number of `particles`, and the `table` of sizes.
+
+    References:
+        Pitt, Silva, Giordani and Kohn (2012). On some properties of Markov chain Monte Carlo
+            simulation methods based on the particle filter. Journal of Econometrics.
     """
     seed, bound = filter_seed(key), BoundModel.of(model, params, {}, "params")
     target, repeats = positive_number("variance", variance), whole_number("repeats", repeats, 2)
@@ -63,7 +83,7 @@ def recommend_particles(
         if best.filter.is_noisy(bound.process)
         else {size}
     )
-    found = [
+    noises = [
         tuning.measure(
             estimator.using(best.filter.resized(n)), seed.child("table", n), values, 1, repeats
         )
@@ -71,5 +91,5 @@ def recommend_particles(
     ]
     index = pd.Index(sorted(sizes), name="particles")
     return Recommendation(
-        best.filter, pd.DataFrame([n[1:] for n in found], index, ["variance", "dead", "cost"])
+        best.filter, pd.DataFrame([n[1:] for n in noises], index, ["variance", "dead", "cost"])
     )

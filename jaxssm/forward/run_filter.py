@@ -16,10 +16,11 @@ from jaxssm.models.shared.model import Model
 from jaxssm.results.filtered import Filtered
 from jaxssm.runtime.arrays import float_type, is_traced, ordered, take
 from jaxssm.runtime.errors import ModelError, number_between, warn, whole_number
+from jaxssm.runtime.random.streams import Key
 
 
 def run_filter(
-    key: Any,
+    key: Key,
     model: Model,
     data: Data,
     params: Mapping[str, Any] | None = None,
@@ -28,9 +29,34 @@ def run_filter(
     paths: int = 0,
     quantiles: Sequence[float] = (0.025, 0.5, 0.975),
 ) -> Filtered:
-    """Filter the data at fixed parameters.
+    """Estimate the hidden states at fixed parameters, by filtering and, if asked, smoothing.
 
-    Each of the `paths` smoothed trajectories comes from a further, independent run.
+    Args:
+        key: An integer seed or a JAX key.
+        model: The model.
+        data: The observations.
+        params: The parameters' values, which add to or replace the model's own.
+        filter: The filter. With None the exact one is used if there is one, and otherwise a
+            particle filter is chosen and sized at these parameters.
+        paths: The number of smoothed trajectories. Each comes from a further, independent run.
+        quantiles: The levels of the filtered quantiles to report, from 0 to 1.
+
+    Returns:
+        A `Filtered` with the log-likelihood, and the ESS and the states' summaries at each row.
+
+    Examples:
+        >>> import jaxssm as ssm
+        >>> model = ssm.ReactionModel(
+        ...     "X -> 0, rate = mu", initial={"X": 50}, observe={"y": "Normal(X, 3)"}
+        ... )
+        >>> data = ssm.Data([1, 2], {"y": [41, 33]})
+        >>> run = ssm.run_filter(0, model, data, {"mu": 0.2}, filter=ssm.Bootstrap(500))
+        >>> run.mean["X"].shape
+        (2,)
+
+    References:
+        Gordon, Salmond and Smith (1993). Novel approach to nonlinear/non-Gaussian Bayesian state
+            estimation. IEE Proceedings F.
     """
     seed, bound = filter_seed(key), BoundModel.of(model, params, {}, "params")
     paths = whole_number("paths", paths, 0)
@@ -43,8 +69,8 @@ def run_filter(
     totals, history = loop.describe(estimator.settings, shared, batch, estimator.layout)
     terms, ess, summaries, widths = take(history, 0)
     summaries = ordered(summaries, bound.process.state_order)
-    found, smoothed, failure, given_up = Estimate.of(totals), {}, totals.failure, totals.given_up
-    if paths and np.isfinite(found.loglik[0]):
+    estimate, smoothed, failure, given_up = Estimate.of(totals), {}, totals.failure, totals.given_up
+    if paths and np.isfinite(estimate.loglik[0]):
         states, runs = smoothed_paths(
             estimator, seed.child("paths"), bound.params({}, paths), paths
         )
@@ -58,13 +84,13 @@ def run_filter(
             )
     report(bound.process, failure, given_up, "particle", "got weight zero")
     if paths and not smoothed:
-        row = row_name(data, found.dead_row[0])
+        row = row_name(data, estimate.dead_row[0])
         warn(f"There are no smoothed paths, since every particle died at row {row}.")
     return Filtered(
         times=data.times,
         dated=data.dated,
         filter=estimator.filter,
-        loglik=float(found.loglik[0]),
+        loglik=float(estimate.loglik[0]),
         terms=terms,
         ess=ess,
         mean={name: summary.mean for name, summary in summaries.items()},

@@ -14,21 +14,36 @@ from jaxssm.results.event_path import EventPath
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.errors import ModelError, whole_number
 from jaxssm.runtime.execution.layout import Layout
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.random.streams import Key, Seed
 from jaxssm.simulators.gillespie.recording import record_events
 from jaxssm.simulators.gillespie.simulator import Gillespie
 from jaxssm.simulators.protocol import Window
 
 
 def simulate_events(
-    key: Any, model: Model, params: Mapping[str, Any] | None, until: Any, *, paths: int = 1
+    key: Key, model: Model, params: Mapping[str, Any] | None, until: Any, *, paths: int = 1
 ) -> list[EventPath]:
     """Simulate exactly from `t0` to the time `until`, and keep every event.
 
-    >>> model = ReactionModel("death: X -> 0, rate = mu", initial={"X": 5})
-    >>> (path,) = simulate_events(0, model, {"mu": 1.0}, 100)
-    >>> path.states["X"]
-    array([5, 4, 3, 2, 1, 0])
+    Args:
+        key: An integer seed or a JAX key.
+        model: A `ReactionModel` with `simulator=Gillespie()` and no `events`.
+        params: The parameters' values, which add to or replace the model's own.
+        until: The time or date at which the paths end.
+        paths: The number of independent paths.
+
+    Returns:
+        A list with one `EventPath` for each path.
+
+    Examples:
+        >>> model = ReactionModel("death: X -> 0, rate = mu", initial={"X": 5})
+        >>> (path,) = simulate_events(0, model, {"mu": 1.0}, 100)
+        >>> path.states["X"]
+        array([5, 4, 3, 2, 1, 0])
+
+    References:
+        Gillespie (1977). Exact stochastic simulation of coupled chemical reactions. Journal of
+            Physical Chemistry.
     """
     seed, bound = Seed.of(key), BoundModel.of(model, params, {}, "params")
     paths = whole_number("paths", paths)
@@ -45,20 +60,21 @@ def simulate_events(
     rows, values, clock = bound.rows_at(times, dated), bound.params({}, paths), bound.clock
     batch = seed.keys(paths), values
     initial, status = start_paths(bound.process, rows, batch, Layout.plan(paths, 1))
-    state, opens, parts = initial, clock.start, []
+    state, window_start, parts = initial, clock.start, []
     scalars = {name: value for name, value in values.items() if value.ndim == 1}
     for number, window in enumerate(_pieces(rows)):
-        key, live = seed.child("window", number), status == 0
-        found = record_events(
-            network_of(model), key, state, scalars, window, live, model.simulator.max_events
+        window_seed, live = seed.child("window", number), status == 0
+        recorded = record_events(
+            network_of(model), window_seed, state, scalars, window, live, model.simulator.max_events
         )
-        parts.append(([opens + t for t in found.times], found.reactions))
-        state, status = found.state, np.where(live, found.status, status)
-        opens += float(window.duration)
+        parts.append(([window_start + t for t in recorded.times], recorded.reactions))
+        state, status = recorded.state, np.where(live, recorded.status, status)
+        window_start += float(window.duration)
     report(bound.process, status, status != 0, "path", "ended early, as .complete shows")
     end = float(clock.read(times, dated, "until")[0])
 
     def joined(path: int) -> EventPath:
+        """Join one path's events from all the pieces of the window."""
         fired, reactions = (np.concatenate([part[i][path] for part in parts]) for i in range(2))
         counts = {name: int(initial[name][path]) for name in model.species}
         complete = bool(status[path] == 0)
@@ -70,7 +86,7 @@ def simulate_events(
 
 
 def _pieces(rows: Row) -> list[Window]:
-    """The first row's window, cut where covariates bend."""
+    """Return the first row's window, cut at the times where a covariate changes course."""
     if rows.pieces is None:
         return [take(rows.window, 0)]
     return [take(rows.pieces, (0, piece)) for piece in range(rows.piece_count[0])]

@@ -9,7 +9,10 @@ _FEWEST_DRAWS = 8
 
 
 def chain_statistics(draws: np.ndarray) -> tuple[float, float]:
-    """Bulk ESS and split R-hat of (chain, draw), on ranks as in Vehtari and others (2021)."""
+    """Return the bulk ESS and split R-hat of draws of shape (chain, draw).
+
+    Both are computed on ranks, as in Vehtari and others (2021).
+    """
     if draws.shape[1] < _FEWEST_DRAWS or np.isnan(draws).any():
         return np.nan, np.nan
     half = draws.shape[1] // 2
@@ -26,13 +29,13 @@ def chain_statistics(draws: np.ndarray) -> tuple[float, float]:
 
 
 def distinct_size(position: np.ndarray) -> float:
-    """The ESS of equally weighted particles, among which copies count as one."""
+    """Return the ESS n^2 / sum(copies^2) of n equally weighted draws, some of them copies."""
     copies = np.unique(position, axis=0, return_counts=True)[1]
     return float(copies.sum() ** 2 / (copies**2).sum())
 
 
 def clustered_size(position: np.ndarray, families: np.ndarray) -> float:
-    """The lowest ESS of any parameter, if only draws from different `families` are independent.
+    """Return the lowest ESS of any parameter, if only different `families` are independent.
 
     The variance of a mean is the sum over families of their squared totals of deviations
     (Olsson and Douc 2019). Few families understate it, which the factor 1 - sum(share^2) undoes.
@@ -47,4 +50,5 @@ def clustered_size(position: np.ndarray, families: np.ndarray) -> float:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Replace each of n draws by the normal quantile of (rank - 3/8) / (n + 1/4)."""
     return ndtri((rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))

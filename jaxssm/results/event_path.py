@@ -21,9 +21,16 @@ from jaxssm.runtime.errors import ModelError, suggest
 
 @dataclass(frozen=True, repr=False, eq=False)
 class EventPath:
-    """One path from `start` to `end`. `reactions[i]`, an index into `names`, fired at `times[i]`.
+    """One path of a reaction network, with every event.
 
-    `complete` is false if it was given up, and it then ends at its last event.
+    Attributes:
+        model: The model that was simulated.
+        initial: Each species' count at `start`.
+        start: The time at which the path begins.
+        end: The time at which the path ends.
+        times: The time of each event.
+        reactions: The reaction that fired at each of `times`, as an index into `names`.
+        complete: False if the path was given up, in which case it ends at its last event.
     """
 
     model: ReactionModel
@@ -47,17 +54,36 @@ class EventPath:
         return {name: np.cumsum(np.r_[count, steps[name]]) for name, count in self.initial.items()}
 
     def times_of(self, reaction: str) -> np.ndarray:
+        """Find the times at which one reaction fired.
+
+        Args:
+            reaction: One of `names`.
+
+        Returns:
+            The times, in increasing order.
+        """
         if reaction not in self.names:
             raise ModelError(f"There is no reaction {reaction!r}. {suggest(reaction, self.names)}")
         return self.times[np.array(self.names)[self.reactions] == reaction]
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per event, with the counts after it."""
+        """Convert the path to a table.
+
+        Returns:
+            A table with one row per event, which holds the reaction and the counts after it.
+        """
         columns = {"reaction": np.array(self.names)[self.reactions], **take(self.states, np.s_[1:])}
         return pd.DataFrame(columns, pd.Index(self.times, name="time"))
 
     def loglik(self, params: Mapping[str, Any] | None = None) -> float:
-        """The complete-data log-likelihood, given the starting counts."""
+        """Compute the complete-data log-likelihood, given the starting counts.
+
+        Args:
+            params: The parameters' values, which add to or replace the model's own.
+
+        Returns:
+            The sum of the log hazards of the events, minus the integral of the total hazard.
+        """
         values, total = self._values(params, ()), 0.0
         for index, reaction in enumerate(network_of(self.model).reactions):
             hazards = self._hazards(reaction, values)
@@ -66,23 +92,33 @@ class EventPath:
         return float(total)
 
     def posterior(self, priors: Mapping[str, Any]) -> dict[str, dist.Gamma]:
-        """The exact posterior of rates with Gamma priors. A plain number fixes a parameter."""
+        """Compute the exact posterior of rates that enter their hazards linearly.
+
+        Args:
+            priors: A Gamma distribution for each unknown rate. A plain number fixes a parameter.
+
+        Returns:
+            For each rate, Gamma(shape + firings, rate + exposure). The exposure is the integral of
+                the hazard over the path, with that rate set to 1.
+        """
         laws = {name: law for name, law in priors.items() if isinstance(law, dist.Distribution)}
         if not laws:
             raise ModelError("priors holds no distribution. Give a rate a dist.Gamma prior.")
         values = self._values({n: v for n, v in priors.items() if n not in laws}, tuple(laws))
-        linear, found = linear_rates(network_of(self.model), laws), {}
+        linear, posteriors = linear_rates(network_of(self.model), laws), {}
         for name, (shape, rate) in zip(laws, gamma_arguments(laws).T, strict=True):
             exposure = sum(self._hazards(r, values) @ self._waits for r in linear[name].values())
             firings = np.isin(self.reactions, list(linear[name])).sum()
-            found[name] = dist.Gamma(float(shape + firings), float(rate + exposure))
-        return found
+            posteriors[name] = dist.Gamma(float(shape + firings), float(rate + exposure))
+        return posteriors
 
     @property
     def _waits(self) -> np.ndarray:
+        """The time spent in each of `states`."""
         return np.diff(np.r_[self.start, self.times, self.end])
 
     def _values(self, params: Any, unknown: tuple[str, ...]) -> dict[str, np.ndarray]:
+        """Return the parameters' values, after checking that only the `unknown` are missing."""
         if not network_of(self.model).steady:
             raise ModelError(
                 "The complete-data likelihood needs hazards without `t` or covariates. Observe the "
@@ -103,7 +139,8 @@ class EventPath:
         return {**self.model.params, **given}
 
     def _hazards(self, reaction: Reaction, values: Mapping[str, Any]) -> np.ndarray:
-        # Padded to a power of two, since JAX compiles for every new length.
+        """Return one reaction's hazard in each of `states`."""
+        # The states are padded to a power of two, since JAX compiles for every new length.
         length = len(self._waits)
         places = np.minimum(np.arange(2 ** length.bit_length()), length - 1)
         with on_host():

@@ -20,10 +20,16 @@ class Filtered:
     """One run of a filter. States are NaN from the row at which every particle died.
 
     Attributes:
-        loglik: The log-likelihood estimate, which is the sum of `terms`, one per row.
+        times: The times of the rows of data.
+        dated: Whether `times` are dates, as days since 1970.
+        filter: The filter that was used.
+        loglik: The log-likelihood estimate, which is the sum of `terms`.
+        terms: The log-likelihood of each row, given the rows before it.
         ess: The effective sample size at each row, before resampling.
-        mean, sd: Of each state given the data so far, by name, with one entry per row.
-        quantiles: Likewise, of shape (levels, rows).
+        mean: Each state's mean given the data so far, by name, with one entry per row.
+        sd: Each state's standard deviation, in the same form.
+        levels: The probabilities at which `quantiles` are taken.
+        quantiles: Each state's quantiles given the data so far, of shape (levels, rows).
         paths: Trajectories given all the data, by name, of shape (paths, rows).
         widths: ABC's kernel widths, by column, with one entry per row.
         approximate: Whether an adaptive width makes all this approximate.
@@ -44,7 +50,11 @@ class Filtered:
     approximate: bool
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per time, with the ESS and every state's summaries."""
+        """Convert the run to a table.
+
+        Returns:
+            A table with one row per time, which holds the ESS and every state's summaries.
+        """
         parts = {"mean": self.mean, "sd": self.sd}
         parts |= {
             percent(level): take(dict(self.quantiles), i) for i, level in enumerate(self.levels)
@@ -58,7 +68,12 @@ class Filtered:
         return pd.DataFrame(columns, time_index(self.times, self.dated))
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` over time, with "X mean", "X sd", "X quantiles" and "X paths"."""
+        """Convert the run for xarray.
+
+        Returns:
+            An `xarray.Dataset` over time. For a state X it has "X mean", "X sd", "X quantiles" and
+                "X paths".
+        """
         coords: dict[str, Any] = {"time": time_index(self.times, self.dated)}
         variables = labelled({"loglik": self.terms, "ess": self.ess}, ("time",))
         variables |= labelled(self.mean, ("time",), " mean")
@@ -73,14 +88,29 @@ class Filtered:
         return to_dataset(variables, coords).assign_attrs(filter=str(self.filter))
 
     def plot(self, names: Names = None, *, ax: Any = None) -> Any:
-        """Each state's filtered mean and outermost quantiles, and up to 20 smoothed paths."""
+        """Plot each state's filtered mean and outermost quantiles, and up to 20 smoothed paths.
+
+        Args:
+            names: The states to plot. By default all are plotted.
+            ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns:
+            The Axes, or an array of them if there are several panels.
+        """
         from jaxssm.presentation.plots.states import filtered
 
         summaries = self.mean, self.sd, self.levels, self.quantiles
         return filtered(self.times, self.dated, *summaries, self.paths, names, ax)
 
     def plot_widths(self, *, ax: Any = None) -> Any:
-        """ABC's kernel width over time, one panel per column."""
+        """Plot ABC's kernel width over time, with one panel per column.
+
+        Args:
+            ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns:
+            The Axes, or an array of them if there are several panels.
+        """
         from jaxssm.presentation.plots.states import widths
 
         if not self.widths:

@@ -13,6 +13,7 @@ class Fit:
     """A maximum of the likelihood.
 
     Attributes:
+        method: The optimiser, which is "IF2" or "L-BFGS".
         params: The fitted values and the fixed ones, ready for `simulate` or `loglik`.
         loglik: A fresh estimate at `params`.
         standard_error: The Monte Carlo error of `loglik`, which is 0 where that is exact.
@@ -20,6 +21,7 @@ class Fit:
             last iteration of `trace`.
         trace: The parameters and log-likelihood by start and iteration. IF2's log-likelihoods
             there are those of a model with perturbed parameters.
+        warnings: The text of each warning that the search gave.
     """
 
     method: str

@@ -22,9 +22,10 @@ from jaxssm.presentation.labels import Names, flattened, interval_levels, percen
 from jaxssm.results.diagnostics import chain_statistics
 from jaxssm.results.simulation import Simulation
 from jaxssm.runtime.errors import DataError, ModelError, whole_number
+from jaxssm.runtime.execution.layout import DeviceRequest
 from jaxssm.runtime.optional import require
 from jaxssm.runtime.progress import progress_bar
-from jaxssm.runtime.random.streams import Seed
+from jaxssm.runtime.random.streams import Key, Seed
 from jaxssm.storage import archive
 from jaxssm.storage.records import record, same
 
@@ -44,13 +45,16 @@ class Posterior:
 
     Attributes:
         method: The name of the sampler.
-        draws: By parameter, of shape (chain, draw, *shape), on the natural scale.
+        draws: Each parameter's draws on the natural scale, of shape (chain, draw, *shape).
         diagnostics: A dict. "warnings" lists in plain words whatever went badly.
         log_evidence: The log marginal likelihood, or None where the sampler gives none.
         history: For sequential samplers, a table with one row per row of data.
-        sample_stats: By name, of shape (chain, draw), such as "loglik" and "accepted".
+        sample_stats: Statistics such as "loglik" and "accepted", each of shape (chain, draw).
         fixed: The parameters that were given a number instead of a prior.
         filter: The filter that was used in the end.
+        model: The model that was fitted, if the result holds it.
+        data: The data that were fitted.
+        priors: The priors that were used, if the result holds them.
     """
 
     method: str
@@ -67,7 +71,15 @@ class Posterior:
     continuation: Continuation = field(default_factory=lambda: Continuation({}))
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
-        """Mean, sd, median and central interval, with the ESS, and R-hat where there are chains."""
+        """Summarise each parameter's draws.
+
+        Args:
+            interval: The probability of the central interval.
+
+        Returns:
+            A table of the mean, sd, median, central interval and ESS, with R-hat where there are
+                Markov chains.
+        """
         levels, table = interval_levels(interval), {}
         for name, draws in flattened(self.draws, 2).items():
             row = {"mean": draws.mean(), "sd": draws.std(ddof=int(draws.size > 1))}
@@ -80,23 +92,33 @@ class Posterior:
         return pd.DataFrame.from_dict(table, orient="index").round({"ess": 0, "r_hat": 3})
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per chain and draw."""
+        """Convert the draws to a table.
+
+        Returns:
+            A table with one row per chain and draw.
+        """
         columns = flattened(self.draws, 2)
         shape = next(iter(columns.values())).shape
         index = pd.MultiIndex.from_product([range(n) for n in shape], names=["chain", "draw"])
         return pd.DataFrame({name: draws.ravel() for name, draws in columns.items()}, index)
 
     def to_xarray(self) -> Any:
-        """The draws as an `xarray.Dataset` over chain and draw."""
+        """Convert the draws for xarray.
+
+        Returns:
+            An `xarray.Dataset` over chain and draw.
+        """
         attrs: dict[str, Any] = {"inference_library": "jaxssm", "method": self.method}
         if self.log_evidence is not None:
             attrs["log_evidence"] = float(self.log_evidence)
         return conversions.from_draws(self.draws).assign_attrs(attrs)
 
     def to_arviz(self) -> Any:
-        """The groups posterior, sample_stats and observed_data, for the installed ArviZ.
+        """Convert the result for the installed ArviZ.
 
-        That is an `InferenceData` before ArviZ 1.0, and an `xarray.DataTree` since.
+        Returns:
+            The groups posterior, sample_stats and observed_data. They come as an `InferenceData`
+                before ArviZ 1.0, and as an `xarray.DataTree` since.
         """
         require("arviz", "to_arviz")
         groups, data = {"posterior": self.to_xarray()}, self.data
@@ -114,7 +136,7 @@ class Posterior:
 
     def predict(
         self,
-        key: Any,
+        key: Key,
         times: Any = None,
         *,
         paths: int = 500,
@@ -122,15 +144,25 @@ class Posterior:
         split_steps: bool = False,
         progress: bool | None = None,
     ) -> Simulation:
-        """States and fresh observations at `times`, given the data, for `paths` of the draws.
+        """Draw states and fresh observations at `times`, given the data.
 
-        The times may lie within the data and beyond, and default to the data's own. Incidence is
-        counted between them, and for the first since the row of data before it. Within the
-        data, a column that accumulates starts from the value before it.
+        Incidence is counted between the times, and for the first since the row of data before it.
+        Within the data, a column that accumulates starts from the value before it.
 
-        The model keeps the steps that it was fitted with, whichever times are asked for. With
-        `split_steps` its steps end at every one of `times`, which suits a transition that is exact
-        for every `dt`.
+        Args:
+            key: An integer seed or a JAX key.
+            times: Times or dates within the data or beyond them. The default is the data's own.
+            paths: The number of paths, each at one randomly chosen draw of the parameters.
+            filter: The filter that conditions the paths on the data. By default it follows the one
+                that the sampler used.
+            split_steps: Whether the model's steps end at every one of `times`, which suits a
+                transition that is exact for every `dt`. By default the model keeps the steps that
+                it was fitted with, whichever times are asked for.
+            progress: Whether to show a progress bar. With None it shows on a terminal or in a
+                notebook.
+
+        Returns:
+            A `Simulation` from the posterior predictive distribution.
         """
         seed, paths = Seed.of(key), whole_number("paths", paths)
         bound, data = self._bound("predict"), self._needs("predict", "data")
@@ -145,9 +177,21 @@ class Posterior:
             )
 
     def update(
-        self, key: Any, data: Data, *, progress: bool | None = None, devices: Any = None
+        self, key: Key, data: Data, *, progress: bool | None = None, devices: DeviceRequest = None
     ) -> "Posterior":
-        """Go on to `data`, which holds the rows already fitted and then new ones."""
+        """Take in more data without starting again. It needs `smc2`, `storvik` or `liu_west`.
+
+        Args:
+            key: An integer seed or a JAX key.
+            data: The rows already fitted, unchanged, and then the new ones.
+            progress: Whether to show a progress bar. With None it shows on a terminal or in a
+                notebook.
+            devices: The devices that share the work: a number of them, "all", or a list of JAX
+                devices. None uses the default device.
+
+        Returns:
+            A new `Posterior`, given all of `data`.
+        """
         if self.continuation.update is None:
             raise ModelError(
                 f"{self.method} cannot go on to more data. Run it again on all of them, or use one "
@@ -158,7 +202,14 @@ class Posterior:
         return self.continuation.update(self, key, data, progress, devices)
 
     def with_covariates(self, covariates: Data) -> "Posterior":
-        """A copy whose model has a longer table of covariates, to `predict` or `update` further."""
+        """Extend the model's covariates, so that `predict` or `update` can go further.
+
+        Args:
+            covariates: A longer table, which begins with the rows that the fit used.
+
+        Returns:
+            A copy of this result whose model has that table.
+        """
         model = self._needs("with_covariates", "model")
         if (old := getattr(model, "covariates", None)) is None:
             raise ModelError("The model has no covariates to extend.")
@@ -174,6 +225,9 @@ class Posterior:
         """Write a file that `load` reads, in this release and every later one.
 
         Priors and Python functions are not saved. To `update` a loaded result, give them to `load`.
+
+        Args:
+            path: The file to write.
         """
         history = self.history
         content = {
@@ -193,10 +247,14 @@ class Posterior:
         archive.write(Path(path).expanduser(), "result", content)
 
     def plot(self, names: Names = None, *, ax: Any = None) -> Any:
-        """Each parameter's posterior against its prior, on a log axis where it spans decades.
+        """Plot each parameter's posterior against its prior, on a log axis if it spans decades.
 
-        Like every plot, it returns its Axes, or an array of them if there are several panels,
-        and `ax` takes as many to draw on.
+        Args:
+            names: The parameters to plot. By default all are plotted.
+            ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns:
+            The Axes, or an array of them if there are several panels.
         """
         from jaxssm.presentation.plots.draws import marginals
 
@@ -204,7 +262,7 @@ class Posterior:
 
     def plot_fit(
         self,
-        key: Any = 0,
+        key: Key = 0,
         times: Any = None,
         *,
         names: Names = None,
@@ -213,10 +271,22 @@ class Posterior:
         progress: bool | None = None,
         ax: Any = None,
     ) -> Any:
-        """The median and the 50% and 90% bands from `predict`, over the data.
+        """Plot the median and the 50% and 90% bands from `predict`, over the data.
 
-        `times` adds to the data's own times, and those beyond them are a forecast. `names` are
-        columns, by default all, or states. Within the data, incidence keeps the data's windows.
+        Within the data, incidence keeps the data's windows.
+
+        Args:
+            key: An integer seed or a JAX key.
+            times: Times to add to the data's own. Those beyond the data are a forecast.
+            names: The columns or states to plot. By default all the columns are plotted.
+            paths: The number of predicted paths behind the bands.
+            split_steps: Whether the model's steps end at every time, as in `predict`.
+            progress: Whether to show a progress bar. With None it shows on a terminal or in a
+                notebook.
+            ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns:
+            The Axes, or an array of them if there are several panels.
         """
         from jaxssm.presentation.plots.fit import fit
 
@@ -227,13 +297,29 @@ class Posterior:
         return fit(bound, data, predict, times, names, ax)
 
     def plot_pairs(self, names: Names = None, *, ax: Any = None) -> Any:
-        """The draws of each pair of parameters, below the diagonal of an n by n array of Axes."""
+        """Plot the draws of each pair of parameters.
+
+        Args:
+            names: The parameters to plot. By default all are plotted.
+            ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns:
+            An n by n array of Axes, with the pairs below its diagonal.
+        """
         from jaxssm.presentation.plots.draws import pairs
 
         return pairs(self._plottable(names), names, ax)
 
     def plot_trace(self, names: Names = None, *, ax: Any = None) -> Any:
-        """Each parameter along each Markov chain."""
+        """Plot each parameter along each Markov chain.
+
+        Args:
+            names: The parameters to plot. By default all are plotted.
+            ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns:
+            The Axes, or an array of them if there are several panels.
+        """
         from jaxssm.presentation.plots.draws import traces
 
         if not self._has_chains():
@@ -245,24 +331,41 @@ class Posterior:
         return traces(self._plottable(names), names, ax)
 
     def plot_history(self, names: Names = None, *, ax: Any = None) -> Any:
-        """Each parameter's mean, median and 95% interval, given the data up to each time."""
+        """Plot each parameter's mean, median and 95% interval, given the data up to each time.
+
+        Args:
+            names: The parameters to plot. By default all are plotted.
+            ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns:
+            The Axes, or an array of them if there are several panels.
+        """
         from jaxssm.presentation.plots.history import parameters
 
         return parameters(self._history("plot_history"), self.method, self.draws, names, ax)
 
     def plot_diagnostics(self, *, ax: Any = None) -> Any:
-        """ESS, acceptance rate and particle count over time, where the history holds them."""
+        """Plot the ESS, acceptance rate and particle count over time, where the history has them.
+
+        Args:
+            ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns:
+            The Axes, or an array of them if there are several panels.
+        """
         from jaxssm.presentation.plots.history import diagnostics
 
         return diagnostics(self._history("plot_diagnostics"), self.method, ax)
 
     def _plottable(self, names: Names) -> Mapping[str, np.ndarray]:
+        """Return the draws, after checking that none of `names` is a fixed parameter."""
         if names is not None and not self.fixed.keys().isdisjoint(asked := np.ravel(names)):
             name = next(name for name in self.fixed if name in asked)
             raise ModelError(f"{name!r} was fixed, so it has no draws to plot. Leave it out.")
         return self.draws
 
     def _history(self, action: str) -> pd.DataFrame:
+        """Return the history, or raise an error that says why `action` cannot do without it."""
         if self.history is None:
             other = "plot_trace" if self._has_chains() else "plot"
             raise ModelError(
@@ -272,14 +375,16 @@ class Posterior:
         return self.history
 
     def _has_chains(self) -> bool:
-        """A sampler without Markov chains states one ESS for all its draws."""
+        """Say whether the draws come from Markov chains. Other samplers state one overall ESS."""
         return "ess" not in self.diagnostics
 
     def _bound(self, action: str) -> BoundModel:
+        """Return the model, bound to the fixed values and to the shapes of the draws."""
         shapes = {name: draws.shape[2:] for name, draws in self.draws.items()}
         return BoundModel.of(self._needs(action, "model"), self.fixed, shapes, "priors")
 
     def _needs(self, action: str, part: str) -> Any:
+        """Return the attribute `part`, or raise an error that says that `action` needs it."""
         if getattr(self, part) is None:
             cure = f"Give it to load, as in load(path, {part}=...)."
             if self.data is None:
@@ -288,6 +393,7 @@ class Posterior:
         return getattr(self, part)
 
     def _notes(self) -> list[str]:
+        """Return the title, and then the lines that are printed under the summary."""
         chains, draws = next(iter(self.draws.values())).shape[:2]
         title = (
             f"Posterior from {self.method}: "

@@ -24,20 +24,32 @@ from jaxssm.runtime.errors import DataError, ModelError, whole_number
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation:
-    """Paths of a model. `states[name]` and `observations[column]` have shape (paths, times).
+    """Simulated paths of a model.
 
-    `complete` is false for a path that was given up, whose later values mean nothing.
+    Attributes:
+        times: The times at which the paths were recorded.
+        states: Each state by name, of shape (paths, times).
+        observations: Each observed column by name, of shape (paths, times).
+        complete: One flag per path. It is false for a path that was given up, whose later values
+            mean nothing.
+        dated: Whether `times` are dates, as days since 1970.
     """
 
     times: np.ndarray
     states: Mapping[str, Array]
     observations: Mapping[str, Array]
     complete: Array
-    # Whether `times` are dates, as days since 1970.
     dated: bool = False
 
     def data(self, path: int = 0) -> Data:
-        """One path's observations, ready to be fitted."""
+        """Take one path's observations as data.
+
+        Args:
+            path: The index of a complete path.
+
+        Returns:
+            A `Data` that is ready to be fitted.
+        """
         path = whole_number("path", path, 0, len(self.complete) - 1)
         if not self.observations:
             raise ModelError("The model observes nothing. Give it `observe`, or read .states.")
@@ -47,9 +59,14 @@ class Simulation:
         return Data(times, {column: values[path] for column, values in self.observations.items()})
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
-        """Mean, sd, median and central interval of the complete paths, by name and time.
+        """Summarise the complete paths at each time.
 
-        `summary().loc["cases"]` is one column's or state's table. Names are as in `to_frame`.
+        Args:
+            interval: The probability of the central interval.
+
+        Returns:
+            A table of the mean, sd, median and central interval, by name and time. Names are as in
+                `to_frame`, so `summary().loc["cases"]` is the table of one column or state.
         """
         levels, kept, tables = interval_levels(interval), np.flatnonzero(self.complete), {}
         if not kept.size:
@@ -65,7 +82,12 @@ class Simulation:
         return pd.concat(tables, names=["name"])
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per complete path and time. A column named like a state gets " observed"."""
+        """Convert the complete paths to a table.
+
+        Returns:
+            A table with one row per path and time. An observed column that is named like a state
+                has " observed" added to its name.
+        """
         kept = np.flatnonzero(self.complete)
         index = pd.MultiIndex.from_product(
             [pd.Index(kept, name="path"), time_index(self.times, self.dated)]
@@ -74,19 +96,32 @@ class Simulation:
         return pd.DataFrame({name: values[kept].ravel() for name, values in series.items()}, index)
 
     def to_xarray(self) -> Any:
-        """The complete paths as an `xarray.Dataset` over path and time, named as in `to_frame`."""
+        """Convert the complete paths for xarray.
+
+        Returns:
+            An `xarray.Dataset` over path and time, with names as in `to_frame`.
+        """
         kept = np.flatnonzero(self.complete)
         series = {name: np.asarray(values)[kept] for name, values in self._series().items()}
         coords = {"path": kept, "time": time_index(self.times, self.dated)}
         return to_dataset(labelled(series, ("path", "time")), coords)
 
     def plot(self, names: Names = None, *, ax: Any = None) -> Any:
-        """The complete paths, one panel per state and column. Past 20, bands describe them all."""
+        """Plot the complete paths, or bands that describe them all if there are over 20.
+
+        Args:
+            names: The states and columns to plot, one panel each. By default all are plotted.
+            ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns:
+            The Axes, or an array of them if there are several panels.
+        """
         from jaxssm.presentation.plots.states import simulated
 
         return simulated(self.times, self.dated, self._series(), self.complete, names, ax)
 
     def _series(self) -> dict[str, Array]:
+        """Return the states and the observations together, under distinct names."""
         observed = {
             f"{c} observed" if c in self.states else c: v for c, v in self.observations.items()
         }
