@@ -35,6 +35,7 @@ nav:
   - Notebooks: notebooks.md
   - Studies: studies.md
   - Methods and limits: methods.md
+  - References: references.md
   - Performance: performance.md
   - GPUs and clusters: hardware.md
   - From pomp, particles or smfsb: migrating.md
