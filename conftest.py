@@ -2,7 +2,7 @@
 
 import pytest
 
-_SLOW_EXAMPLES = ("mle", "pmmh", "smc2")
+_SLOW_EXAMPLES = ("infer", "loglik", "run_filter", "mle", "pmmh", "smc2")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts and others 2018) of pmmh, smc2 and storvik.
+"""Simulation-based calibration (Talts and others 2018) of infer, pmmh, smc2 and storvik.
 
 If a sampler is right, the rank of a parameter drawn from the prior, among posterior draws given
 data simulated from it, is uniform.
@@ -23,6 +23,7 @@ MODEL = ssm.ReactionModel(
 GAMMAS = {"beta": (4.0, 160.0), "gamma": (4.0, 10.0)}
 TIMES = np.arange(1, 9)
 SAMPLERS = {
+    "infer": functools.partial(ssm.infer, filter=ssm.Bootstrap(32), ess=200),
     "pmmh": functools.partial(ssm.pmmh, filter=ssm.Bootstrap(64), draws=150, warmup=50),
     "smc2": functools.partial(ssm.smc2, filter=ssm.Bootstrap(64), draws=256),
     "storvik": functools.partial(ssm.storvik, draws=10_000),
@@ -54,10 +55,11 @@ def ranks(name: str, datasets: int) -> pd.DataFrame:
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--datasets", type=int, default=200)
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     args = parser.parse_args()
-    drawing, axes = report.figure(len(SAMPLERS), 3, height=2.2, sharex=True, sharey=True)
+    drawing, axes = report.figure(len(args.samplers), 3, height=2.2, sharex=True, sharey=True)
     band, rows = stats.binom.interval(0.99, args.datasets, 1 / BINS), []
-    for name, panels in zip(SAMPLERS, axes, strict=True):
+    for name, panels in zip(args.samplers, axes, strict=True):
         for ax, (quantity, found) in zip(panels, ranks(name, args.datasets).items(), strict=True):
             counts, edges = np.histogram(found, BINS, (0, KEPT + 1))
             rows.append(

@@ -15,13 +15,14 @@ from jaxssm.forward.simulate import simulate
 from jaxssm.forward.simulate_events import simulate_events
 from jaxssm.inference.compare import compare
 from jaxssm.inference.importance import importance
+from jaxssm.inference.infer.sampler import infer
 from jaxssm.inference.liu_west import liu_west
 from jaxssm.inference.load import load
 from jaxssm.inference.mle.maximise import mle
 from jaxssm.inference.nuts import nuts
 from jaxssm.inference.pmmh import pmmh
 from jaxssm.inference.sir_gibbs import sir_gibbs
-from jaxssm.inference.smc2.sampler import smc2
+from jaxssm.inference.smc2 import smc2
 from jaxssm.inference.storvik import storvik
 from jaxssm.models.linear_gaussian_model import LinearGaussianModel
 from jaxssm.models.reaction_model.event import Event
@@ -66,6 +67,7 @@ __all__ = [
     "TauLeap",
     "compare",
     "importance",
+    "infer",
     "liu_west",
     "load",
     "loglik",

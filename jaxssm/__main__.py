@@ -5,17 +5,20 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from jaxssm import studies
+from jaxssm.inference.infer.sampler import LEAST_ESS, infer
+from jaxssm.inference.infer.weighing import DRAWS_PER_ESS
 from jaxssm.inference.pmmh import pmmh
-from jaxssm.inference.smc2.sampler import smc2
+from jaxssm.inference.smc2 import smc2
 from jaxssm.results.posterior import Posterior
-from jaxssm.runtime.errors import DataError, ModelError, RunWarning
+from jaxssm.runtime.errors import DataError, ModelError, RunWarning, whole_number
 
 # The option that each study takes, beyond its data.
 _OPTIONS = {"seitl": "stages", "lotka_volterra": "noise", "autoregulation": "variant"}
+_SAMPLERS: dict[str, Callable[..., Posterior]] = {"infer": infer, "smc2": smc2, "pmmh": pmmh}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -24,9 +27,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("study", choices=[name for name in studies.__all__ if name.islower()])
     parser.add_argument("--data", type=Path, help="your own CSV, instead of the study's data")
-    parser.add_argument("--sampler", choices=["smc2", "pmmh"], default="smc2")
+    parser.add_argument("--sampler", choices=list(_SAMPLERS), default="infer")
     parser.add_argument(
-        "--draws", type=int, help="per chain; by default 2000 for smc2, 1000 for pmmh"
+        "--draws",
+        type=int,
+        help="per chain; by default 4000 for infer, which are worth a quarter as many independent "
+        "ones, 2000 for smc2, and 1000 for pmmh",
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", type=Path, help="where to save the plot; STUDY.png by default")
@@ -57,12 +63,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     began = time.perf_counter()
     try:
         study = getattr(studies, args.study)(args.data, **options)
-        sampler = smc2 if args.sampler == "smc2" else pmmh
+        sampler, size = _SAMPLERS[args.sampler], _size(args.sampler, args.draws)
         with warnings.catch_warnings():
             # The printed summary repeats the warnings.
             warnings.simplefilter("ignore", RunWarning)
-            draws_option = {} if args.draws is None else {"draws": args.draws}
-            posterior = sampler(args.seed, study.model, study.data, study.priors, **draws_option)
+            posterior = sampler(args.seed, study.model, study.data, study.priors, **size)
     except (DataError, ModelError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
@@ -70,6 +75,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"{posterior}\nfitted in {time.perf_counter() - began:.0f} s", flush=True)
     _save_plot(posterior, plot)
     print(f"plot saved to {plot}")
+
+
+def _size(sampler: str, draws: int | None) -> dict[str, int]:
+    """Return the argument that makes the sampler give this many draws, or a few more."""
+    if draws is None:
+        return {}
+    if sampler != "infer":
+        return {"draws": draws}
+    return {"ess": max(-(-whole_number("draws", draws, 10) // DRAWS_PER_ESS), LEAST_ESS)}
 
 
 def _save_plot(posterior: Posterior, path: Path) -> None:

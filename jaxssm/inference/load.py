@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxssm.data.table import Data
 from jaxssm.filters.protocol import Filter
+from jaxssm.inference.infer.sampler import update_infer
 from jaxssm.inference.liu_west import LiuWest
-from jaxssm.inference.smc2.sampler import update_smc2
+from jaxssm.inference.smc2 import update_smc2
 from jaxssm.inference.storvik import Storvik
 from jaxssm.models.shared.model import Model, check_model
 from jaxssm.presentation.labels import time_index
@@ -73,7 +74,13 @@ def load(
 
 def _updater(method: str) -> Callable[..., Posterior] | None:
     """Return the function that continues a result of this sampler, if it has one."""
-    return {"smc2": update_smc2, "storvik": Storvik.update, "liu_west": LiuWest.update}.get(method)
+    updaters: dict[str, Callable[..., Posterior]] = {
+        "infer": update_infer,
+        "smc2": update_smc2,
+        "storvik": Storvik.update,
+        "liu_west": LiuWest.update,
+    }
+    return updaters.get(method)
 
 
 def _history_table(columns: Mapping[str, Any], data: Data) -> pd.DataFrame:

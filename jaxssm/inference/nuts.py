@@ -12,13 +12,12 @@ from numpyro.infer.hmc import hmc
 
 from jaxssm.data.table import Data
 from jaxssm.filters.estimation.tuning import exact_filter
+from jaxssm.inference.search.locate import Search
 from jaxssm.inference.shared.chain_warnings import chain_warnings
 from jaxssm.inference.shared.driver import drive
 from jaxssm.inference.shared.exact_likelihood import exact_loglik
 from jaxssm.inference.shared.problem import Problem
 from jaxssm.inference.shared.proposal import Proposal
-from jaxssm.inference.smc2.kernel import Smc2
-from jaxssm.inference.smc2.pilot import PILOT_DRAWS, pilot
 from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Array, Tree, as_float
@@ -67,7 +66,8 @@ def nuts(
 ) -> Posterior:
     """Sample the posterior by the No-U-Turn sampler, where the likelihood is exact and smooth.
 
-    A small SMC pilot run finds the starting points and the posterior's scale.
+    The searches of `infer` find the starting points and the posterior's scale, and a warning names
+    any mode that the chains missed.
 
     Args:
         key: An integer seed or a JAX key.
@@ -100,7 +100,8 @@ def nuts(
             "nuts needs an exact likelihood: a LinearGaussianModel, or simulator=ODE() with a "
             "start that is not random. For this model use pmmh or smc2."
         )
-    pilot_state, pilot_points = pilot(Smc2(problem, seed, (filter,), PILOT_DRAWS), progress, None)
+    located = Search(problem, seed.child("search"), (filter,), 1, progress).locate()
+    pilot_points = located.points(seed.child("points"))
     centre, factor = Proposal.fit(pilot_points, 1e-12)
 
     def potential(whitened: Array) -> Array:
@@ -115,7 +116,7 @@ def nuts(
 
     def init() -> NutsState:
         starts = np.linalg.solve(
-            factor, (pilot_points[np.arange(chains) % PILOT_DRAWS] - centre).T
+            factor, (pilot_points[np.arange(chains) % len(pilot_points)] - centre).T
         ).T
         keys = jax.random.wrap_key_data(
             jnp.asarray(seed.child("chains").keys(chains)), impl="threefry2x32"
@@ -131,8 +132,9 @@ def nuts(
     stepper = Nuts(jax.jit(full_precision(jax.vmap(advance))), warmup + draws)
     trace = drive(stepper, init, "nuts", progress).trace[warmup:]
     whitened, stats = jax.tree.map(lambda *iterations: np.stack(iterations, axis=1), *trace)
-    values = problem.priors.chain_values(centre + whitened @ factor.T)
-    warnings, divergences = chain_warnings(values), int(stats["diverging"].sum())
+    position = centre + whitened @ factor.T
+    values, divergences = problem.priors.chain_values(position), int(stats["diverging"].sum())
+    warnings = [*located.missed_modes(position.reshape(-1, len(centre))), *chain_warnings(values)]
     if divergences:
         warnings.append(
             f"{divergences:,} of the draws diverged, so part of the posterior may be missed. Raise "
@@ -140,5 +142,5 @@ def nuts(
         )
     diagnostics = {"acceptance": float(stats["acceptance_rate"].mean()), "divergences": divergences}
     return problem.posterior(
-        "nuts", values, filter, pilot_state.failures, diagnostics, warnings, sample_stats=stats
+        "nuts", values, filter, located.state.failures, diagnostics, warnings, sample_stats=stats
     )

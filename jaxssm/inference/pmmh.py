@@ -13,6 +13,8 @@ from jaxssm.data.table import Data, row_name
 from jaxssm.filters.estimation import tuning
 from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.protocol import Filter
+from jaxssm.inference.search.locate import Located, Search
+from jaxssm.inference.search.starts import start_positions
 from jaxssm.inference.shared import filter_choice, metropolis
 from jaxssm.inference.shared.chain_warnings import chain_warnings
 from jaxssm.inference.shared.checkpoint import Checkpoint
@@ -21,12 +23,10 @@ from jaxssm.inference.shared.filter_choice import FilterChoice
 from jaxssm.inference.shared.metropolis import Thetas
 from jaxssm.inference.shared.problem import FailureCounts, Problem
 from jaxssm.inference.shared.proposal import EVENLY, Proposal, better_share
-from jaxssm.inference.smc2.kernel import Smc2
-from jaxssm.inference.smc2.pilot import PILOT_DRAWS, pilot
 from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import choose, take
-from jaxssm.runtime.errors import DataError, ModelError, quoted, whole_number
+from jaxssm.runtime.errors import DataError, whole_number
 from jaxssm.runtime.execution.layout import CPU_BLOCK_LANES, DeviceRequest, check_fits, thread_count
 from jaxssm.runtime.random.streams import Key, Seed
 
@@ -144,12 +144,12 @@ class Pmmh:
         state = state._replace(thetas=thetas, iteration=done, failures=failures)
         return _adapted(state) if done in adaptations else state
 
-    def result(self, state: PmmhState, asked: Filter | None) -> Posterior:
+    def result(self, state: PmmhState, asked: Filter | None, located: Located) -> Posterior:
         """Build the `Posterior` from the draws after warm-up, and warn of stuck chains."""
         trace = Trace(*(column[self.warmup :].swapaxes(0, 1) for column in state.trace))
         values = self.problem.priors.chain_values(trace.position)
         filter, acceptance = state.choice.of(self.filters), trace.accepted.mean(axis=1)
-        warnings = []
+        warnings = located.missed_modes(trace.position.reshape(-1, self.problem.priors.size))
         if asked is not None and asked != filter:
             warnings.append(
                 f"Nearly every run of {asked} died, which would leave the chains stuck, so it "
@@ -215,19 +215,6 @@ def _fitted(points: np.ndarray) -> Proposal:
     return Proposal.fit(points, 1e-3 if few else 0)
 
 
-def _points_of(start: Posterior, problem: Problem, seed: Seed) -> np.ndarray:
-    """Draw `PILOT_DRAWS` positions from an earlier posterior, to stand in for a pilot run."""
-    shapes = problem.priors.shapes
-    draws = start.draws if isinstance(start, Posterior) else {}
-    if any(name not in draws or draws[name].shape[2:] != shape for name, shape in shapes.items()):
-        raise ModelError(f"start must be an earlier Posterior with draws of {quoted(shapes)}.")
-    points = problem.priors.positions({n: draws[n].reshape(-1, *shapes[n]) for n in shapes})
-    points = points[np.isfinite(points).all(axis=1)]
-    if not len(points):
-        raise ModelError("The priors rule out every draw of start. Leave start out.")
-    return seed.child("start").generator().choice(points, PILOT_DRAWS, len(points) < PILOT_DRAWS)
-
-
 def pmmh(
     key: Key,
     model: Model,
@@ -246,8 +233,8 @@ def pmmh(
 ) -> Posterior:
     """Sample the posterior by particle marginal Metropolis-Hastings. It needs no tuning.
 
-    A small SMC² pilot run finds the starting points and a first proposal. The chains run side by
-    side.
+    The searches of `infer` find the starting points and a first proposal. The chains run side by
+    side, and a warning names any mode that they missed.
 
     Args:
         key: An integer seed or a JAX key.
@@ -255,11 +242,11 @@ def pmmh(
         data: The observations.
         priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
         filter: The filter that estimates the likelihood. A given one is kept as it is, unless
-            nearly all its runs die. With None the pilot picks the filter and its size.
+            nearly all its runs die. With None the filter and its size are picked.
         chains: The number of Markov chains.
         draws: The number of draws that each chain keeps.
         warmup: The iterations that each chain discards first, during which the proposal adapts.
-        start: An earlier posterior of the same parameters, which takes the pilot's place.
+        start: An earlier posterior of the same parameters, at whose draws the chains start.
         max_particles: The largest number of particles to which a filter may grow.
         progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
         checkpoint: A file in which the run is saved as it goes. Repeating the call resumes from it.
@@ -293,7 +280,7 @@ def pmmh(
         f"{chains:,} chains of {draws:,} draws",
         "Ask for fewer.",
     )
-    points = None if start is None else _points_of(start, problem, seed)
+    points = None if start is None else start_positions(start, problem, seed)
     filters = filter_choice.offered(problem.process, filter, most)
     sampler = Pmmh(problem, seed, filters, chains, warmup, draws)
     given = FilterChoice(0, filters[0].particles)
@@ -310,28 +297,20 @@ def pmmh(
     }
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, call)
 
+    located = Search(problem, seed.child("search"), filters, most, progress, saved).locate()
+
     def init() -> PmmhState:
-        # The pilot needs no more than a rough filter, however large the given one.
-        rough = tuple(f if f.approximation else f.resized(min(f.particles, 256)) for f in filters)
-        pilot_sampler = Smc2(problem, seed, rough, PILOT_DRAWS, most, grows=filter is None)
-        used, pilot_points, failures = FilterChoice(0, rough[0].particles), points, FailureCounts()
-        if pilot_points is None:
-            state, pilot_points = pilot(pilot_sampler, progress, saved)
-            used, failures = state.choice, state.failures
-        params, key = problem.params(pilot_points[:8]), seed.child("tuning")
+        first = located.points(seed.child("points")) if points is None else points
+        params, key = problem.params(first[:8]), seed.child("tuning")
         if filter is not None:
             # Measure with an estimator that is compiled already, or that will be needed anyway.
-            trial = (pilot_sampler if points is None and given == used else sampler).estimator(
-                given
-            )
+            trial = located.estimator if located.state.choice == given else sampler.estimator(given)
             noise = tuning.measure(
                 trial, key, params, 8, 8 if filter.is_noisy(problem.process) else 1
             )
             if noise.dead_share < 0.9 or not trial.can_grow:
-                return sampler.init(pilot_points, given, noise.variance, failures)
-        choice, noise = filter_choice.best(
-            pilot_sampler.estimator(used), filters, key, params, most
-        )
-        return sampler.init(pilot_points, choice, noise.variance, failures)
+                return sampler.init(first, given, noise.variance, located.state.failures)
+        choice, noise = filter_choice.best(located.estimator, filters, key, params, most)
+        return sampler.init(first, choice, noise.variance, located.state.failures)
 
-    return sampler.result(drive(sampler, init, "pmmh", progress, saved), filter)
+    return sampler.result(drive(sampler, init, "pmmh", progress, saved), filter, located)

@@ -173,7 +173,7 @@ class Posterior:
         with progress_bar(progress, paths, "predict") as bar:
             filter = filter or self.filter
             return Simulation(
-                *predict(seed, bound, data, draws, filter, times, split_steps, bar.update)
+                *predict(seed, bound, data, draws, filter, times, split_steps, bar.advance)
             )
 
     def update(
@@ -195,7 +195,7 @@ class Posterior:
         if self.continuation.update is None:
             raise ModelError(
                 f"{self.method} cannot go on to more data. Run it again on all of them, or use one "
-                "of liu_west, smc2, storvik."
+                "of infer, liu_west, smc2, storvik."
             )
         for part in ("model", "priors", "data"):
             self._needs("update", part)
@@ -402,7 +402,16 @@ class Posterior:
         )
         notes = [title + (f", with {self.filter}" if self.filter else "")]
         if self.log_evidence is not None:
-            notes.append(f"log evidence: {self.log_evidence:.3f}")
+            error = self.diagnostics.get("log_evidence_error")
+            notes.append(
+                f"log evidence: {self.log_evidence:.3f}" + (f" ± {error:.3f}" if error else "")
+            )
+        if len(modes := self.diagnostics.get("modes", ())) > 1:
+            shares = ", ".join(f"{mode['share']:.1%}" for mode in modes)
+            notes.append(
+                f"There are {len(modes)} modes, with shares of {shares}, so means can mislead. "
+                "diagnostics['modes'] says where they lie."
+            )
         if self.diagnostics.get("approximate"):
             notes.append(self.diagnostics["approximation"])
         return notes + [f"Warning: {text}" for text in self.diagnostics["warnings"]]

@@ -2,8 +2,8 @@
 
 import abc
 import enum
-from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, NamedTuple, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,17 @@ from jaxssm.runtime.arrays import Array, Tree
 from jaxssm.runtime.random.streams import Stream
 
 Scope: TypeAlias = Mapping[str, Array]
-# A guide maps (counts and parameters, true hazards, time left) to the hazards to simulate with.
-Guide: TypeAlias = Callable[[Scope, list[Array], Array], list[Array]]
+
+
+class Guide(Protocol):
+    def __call__(
+        self, scope: Scope, hazards: list[Array], time_left: Array, step: Array = 0.0
+    ) -> list[Array]:
+        """Returns the hazards to simulate with, in place of the true ones.
+
+        `scope` holds the state, the parameters, and any time and covariates that the hazards read.
+        The hazards will be held as they are for the time `step`.
+        """
 
 
 class Window(NamedTuple):
@@ -85,6 +94,8 @@ class Simulator(abc.ABC):
     # Counts are int32 if this is set, and floats otherwise.
     discrete: ClassVar[bool] = True
     deterministic: ClassVar[bool] = False
+    # Whether `advance` can follow a guide.
+    takes_guide: ClassVar[bool] = False
 
     def check(self, network: Network) -> None:  # noqa: B027
         """Raises `ModelError` for a network that this simulator cannot run."""
@@ -92,10 +103,6 @@ class Simulator(abc.ABC):
     def internal_state(self, network: Network) -> dict[str, Array]:
         """Returns the entries of the state that the simulator keeps for itself, as at t0."""
         return {}
-
-    def cannot_guide(self, network: Network) -> str | None:
-        """Says why `advance` does not take `guide`, or returns None if it does."""
-        return "conditioned hazards need simulator=Gillespie()"
 
     @abc.abstractmethod
     def budget_advice(self) -> str:

@@ -1,8 +1,6 @@
 """Models, data and settings as plain data, and back."""
 
 import dataclasses
-import hashlib
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,12 +11,8 @@ from jaxssm.data.table import Data
 from jaxssm.data.time.conversion import as_time, to_dates
 from jaxssm.filters.protocol import Filter
 from jaxssm.models.reaction_model.event import Event
-from jaxssm.models.shared.binding import BoundModel
 from jaxssm.models.shared.model import Model, arguments_of
-from jaxssm.observations.rows import Row
-from jaxssm.runtime.arrays import take
 from jaxssm.runtime.errors import DataError
-from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import Simulator
 
 _FUNCTION = {"type": "function"}
@@ -102,35 +96,6 @@ def same(a: Any, b: Any, tolerance: float = 0.0) -> bool:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a.shape == b.shape and np.allclose(a, b, tolerance, 0, equal_nan=True)
     return not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray) and a == b
-
-
-def digest_functions(bound: BoundModel, rows: Row) -> str:
-    """Return a hash of what a model's functions compute.
-
-    It stays the same only within one version of JAX and of jaxssm.
-    """
-    process = bound.process
-
-    def one_step(keys: Any, params: Any, row: Row) -> Any:
-        stream = Stream.for_particles(keys, 1)
-        start = process.start(stream, params, row).state
-        state = process.advance(stream, start, params, row, np.ones((1, 1), bool)).state
-        weights = None if process.without_density() else process.log_density(state, params, row)
-        return state, weights, process.draw(stream, state, params, row)
-
-    params = {
-        n: np.zeros((1, *shape), rows.window.duration.dtype) for n, shape in bound.shapes.items()
-    }
-    traced = jax.make_jaxpr(one_step)(
-        np.zeros((1, 2), np.uint32), params, take(rows._replace(pieces=None), 0)
-    )
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced)).encode())
-    for constant in traced.consts:
-        typed = isinstance(constant, jax.Array) and jax.dtypes.issubdtype(
-            constant.dtype, jax.dtypes.prng_key
-        )
-        digest.update(np.asarray(jax.random.key_data(constant) if typed else constant).tobytes())
-    return digest.hexdigest()
 
 
 def _descendants(base: Any) -> list[Any]:

@@ -308,9 +308,7 @@ def test_bad_settings_name_the_cure(make, message):
         ssm.loglik(0, MODEL, TABLES["plain"], PARAMS, filter=make())
 
 
-def test_guidance_is_refused_where_it_would_be_wrong():
-    seasonal = MODEL.replace(
-        reactions="infection: S + I -> 2 I, rate = beta * t\nI -> R, rate = gamma"
-    )
-    with pytest.raises(ssm.ModelError, match=r"without `t`.*Use Bootstrap"):
-        ssm.loglik(0, seasonal, TABLES["plain"], PARAMS, filter=ssm.Auxiliary(10))
+def test_guidance_is_refused_for_continuous_amounts():
+    smooth = MODEL.replace(simulator=ssm.Langevin(0.1), observe={"I": "Normal(I, 1)"})
+    with pytest.raises(ssm.ModelError, match=r"Gillespie\(\) or TauLeap.*Use Bootstrap"):
+        ssm.loglik(0, smooth, ssm.Data([1], {"I": [2]}), PARAMS, filter=ssm.Auxiliary(10))

@@ -23,6 +23,7 @@ STUDY = ssm.studies.immigration_death()
 EXACT = {"immigration": (0.3194, 0.2652), "death": (0.06070, 0.02198)}
 FILTER = ssm.Bootstrap(32)
 SAMPLERS = {
+    "infer": functools.partial(ssm.infer, filter=FILTER, max_particles=32),
     "smc2": functools.partial(ssm.smc2, filter=FILTER, draws=1024, max_particles=32),
     "pmmh": functools.partial(ssm.pmmh, filter=FILTER, draws=700, warmup=100),
     "importance": functools.partial(ssm.importance, filter=FILTER, draws=30_000),
@@ -48,6 +49,7 @@ LEVEL = ssm.LinearGaussianModel(
     columns="y",
 )
 GENERAL = {
+    "infer": ssm.infer,
     "smc2": functools.partial(ssm.smc2, draws=1024),
     "pmmh": functools.partial(ssm.pmmh, draws=700, warmup=100),
     "importance": functools.partial(ssm.importance, draws=4000),
@@ -81,7 +83,7 @@ def test_the_exact_immigration_death_posterior(name):
     assert posterior.diagnostics["approximate"] == (name == "liu_west")
 
 
-@pytest.mark.parametrize("name", ["smc2", "storvik", "importance"])
+@pytest.mark.parametrize("name", ["infer", "smc2", "storvik", "importance"])
 def test_the_exact_evidence(name):
     posterior = fitted(name)
     # Each resampling, and the last weighting, adds 1 / ESS - 1 / draws to the variance.
@@ -124,7 +126,9 @@ def test_missing_data_give_back_the_prior(name):
     for parameter, shape in (("immigration", 0.5), ("death", 0.1)):
         logs, size = np.log(posterior.draws[parameter]), ess(posterior, parameter)
         assert_moments(logs, size, special.digamma(shape), special.polygamma(1, shape) ** 0.5)
-    assert posterior.log_evidence in (None, pytest.approx(0, abs=1e-4))
+    # Only infer draws from a proposal other than the prior, so only its evidence has an error.
+    error = posterior.diagnostics["log_evidence_error"] if name == "infer" else 0
+    assert posterior.log_evidence in (None, pytest.approx(0, abs=1e-4 + SIGMAS * error))
 
 
 @pytest.mark.parametrize("name", GENERAL)
@@ -174,13 +178,13 @@ def test_importance_with_a_beta_prior_and_binomial_data():
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_impossible_data_name_their_first_row(name):
     settings = {"filter": ssm.Auxiliary(16)} if "filter" in SAMPLERS[name].keywords else {}
-    settings |= {"max_particles": 16} if name in ("smc2", "pmmh") else {}
+    settings |= {"max_particles": 16} if name in ("infer", "smc2", "pmmh") else {}
     data = ssm.Data([1, 2, 4, 5], {"n": [2, 0, -1, -1]})
     with pytest.raises(ssm.DataError, match=r"row 3 \(time 4\) of the data, where n = -1"):
         SAMPLERS[name](0, ARRIVALS, data, {"k": dist.Gamma(2.0, 1.0), "scale": 2}, **settings)
 
 
-@pytest.mark.parametrize("name", ["smc2", "pmmh"])
+@pytest.mark.parametrize("name", ["infer", "smc2", "pmmh"])
 def test_a_fault_is_a_rejection_that_is_counted(name):
     with pytest.warns(ssm.RunWarning, match=r"rejected.*reaction 'arrival'") as caught:
         posterior = SAMPLERS[name](
@@ -193,7 +197,7 @@ def test_a_fault_is_a_rejection_that_is_counted(name):
     assert_moments(posterior.draws["k"], ess(posterior, "k"), exact.mean(), exact.std())
 
 
-@pytest.mark.parametrize("name", ["smc2", "pmmh"])
+@pytest.mark.parametrize("name", ["infer", "smc2", "pmmh"])
 def test_a_posterior_at_the_edge_of_its_prior_stays_inside(name):
     posterior = SAMPLERS[name](
         0, ARRIVALS, COUNTS, {"k": dist.Uniform(0, 0.3), "scale": 2}, filter=ssm.Auxiliary(16)
@@ -301,7 +305,9 @@ def test_update_agrees_with_one_run_and_starts_where_it_left_off(name, monkeypat
     spans, resume = [], Estimator.resume
 
     def watched(self, seed, params, particle_states, first, stop):
-        spans.append((first, stop))
+        # The searches for other modes have batches of their own size.
+        if len(particle_states[0]) == half.draws["death"].size:
+            spans.append((first, stop))
         return resume(self, seed, params, particle_states, first, stop)
 
     monkeypatch.setattr(Estimator, "resume", watched)

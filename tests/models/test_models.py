@@ -143,7 +143,7 @@ def test_repeated_times_are_replicates_of_one_state():
     model = ARRIVALS.replace(observe={"y": "Normal(X, 1)"})
     x = np.arange(40)
     exact = np.log(stats.poisson.pmf(x, 2) @ (stats.norm.pdf(3.1, x) * stats.norm.pdf(2.2, x)))
-    data = ssm.Data([1, 1], {"y": [3.1, 2.2], "ignored": ["a", "b"]})
+    data = ssm.Data([1, 1], {"y": [3.1, 2.2], "ignored": ["a", "a"]})
     assert_unbiased(ssm.loglik(0, model, data, filter=ssm.Bootstrap(64), repeats=500), exact)
 
 

@@ -22,9 +22,9 @@ import jax.numpy as jnp
 from jaxssm.observations.bridge import Bridge
 from jaxssm.observations.rows import Row
 from jaxssm.observations.text import Exact
-from jaxssm.reactions.expressions import ZERO, Number, evaluate
+from jaxssm.reactions.expressions import TIME, ZERO, Number, evaluate, names
 from jaxssm.runtime.arrays import Array, as_float, total
-from jaxssm.simulators.protocol import Scope
+from jaxssm.simulators.protocol import Guide, Scope
 
 # A hazard cut to zero would drop possible paths, and so bias the estimate.
 FLOOR = 0.2
@@ -72,14 +72,30 @@ class Conditioning:
     bridge: Bridge
     row: Row
 
-    def linear(self, scope: Scope, hazards: list[Array], time_left: Array) -> list[Array]:
-        """Returns the conditioned hazards h* = h + diag(h) A' V^-1 (y - m)."""
-        scope, time_left = self._row_scope_and_time_left(scope, time_left)
-        precision_residual = self._forecast(
-            scope, hazards, time_left, self._forecast_error_variances(scope, hazards, time_left)
-        ).solve()
+    def guide(self, proposal: str) -> Guide:
+        """Returns the function that gives the conditioned hazards, by "linear" or "ratio"."""
+        factors_of = self._linear if proposal == "linear" else self._ratio
+
+        def conditioned(
+            scope: Scope, hazards: list[Array], time_left: Array, step: Array = 0.0
+        ) -> list[Array]:
+            now, (scope, time_left) = scope, self._row_scope_and_time_left(scope, time_left)
+            expected = self._mean_hazards(now, hazards, 1 - step / time_left)
+            error_variances = self._forecast_error_variances(scope, expected, time_left, step)
+            factors = factors_of(scope, expected, time_left, error_variances)
+            if self.bridge.network.events:
+                factors = [jnp.where(self._event_is_due(now), 1, f) for f in factors]
+            return self._scale_hazards(scope, hazards, factors)
+
+        return conditioned
+
+    def _linear(
+        self, scope: Scope, hazards: list[Array], time_left: Array, error_variances: list[Array]
+    ) -> list[Array]:
+        """Returns h* / h, for the conditioned hazards h* = h + diag(h) A' V^-1 (y - m)."""
+        precision_residual = self._forecast(scope, hazards, time_left, error_variances).solve()
         slopes = self._slopes(scope)
-        factors = [
+        return [
             1
             + total(
                 column[j] * z
@@ -88,28 +104,59 @@ class Conditioning:
             )
             for j in range(len(hazards))
         ]
-        return self._scale_hazards(scope, hazards, factors)
 
-    def ratio(self, scope: Scope, hazards: list[Array], time_left: Array) -> list[Array]:
-        """Returns h*_j = h_j N(y; m, V after reaction j fires) / N(y; m, V now), with a cap."""
-        scope, time_left = self._row_scope_and_time_left(scope, time_left)
+    def _ratio(
+        self, scope: Scope, hazards: list[Array], time_left: Array, error_variances: list[Array]
+    ) -> list[Array]:
+        """Returns h*_j / h_j = N(y; m, V after reaction j fires) / N(y; m, V now), with a cap."""
         network, slopes, gaps = self.bridge.network, self._slopes(scope), self._gaps(scope)
-        error_variances = self._forecast_error_variances(scope, hazards, time_left)
         log_now = self._forecast(
             scope, hazards, time_left, error_variances, as_density=True
         ).log_density()
-        factors = []
+        # Averaged hazards, or a leap's rates, change by as much as the plain hazards would.
+        factors, at_row = [], network.hazards(scope)
         for j, hazard in enumerate(hazards):
             after = {**scope, **{n: scope[n] + c[j] for n, c in network.changes.items() if c[j]}}
+            changed = [
+                jnp.maximum(a + (h - b), 0)
+                for h, a, b in zip(hazards, network.hazards(after), at_row, strict=True)
+            ]
             log_after = self._forecast(
-                after, network.hazards(after), time_left, error_variances, as_density=True
+                after, changed, time_left, error_variances, as_density=True
             ).log_density()
             # A Gaussian's tails are too light: unchecked, it asks for far too many firings.
             needed = total(jnp.abs(g / c[j]) for c, g in zip(slopes, gaps, strict=True) if j in c)
             factors.append(
                 jnp.minimum(jnp.exp(log_after - log_now), 1 + (needed + 1) / (hazard * time_left))
             )
-        return self._scale_hazards(scope, hazards, factors)
+        return factors
+
+    def _mean_hazards(self, now: Scope, hazards: list[Array], share: Array) -> list[Array]:
+        """Returns the hazards averaged up to the row by Simpson's rule, with the state held.
+
+        Only a `share` of that time sees them change, since a leap holds them for its own step.
+        """
+        network, finish = self.bridge.network, self.row.window.finish
+        if not set(finish) & set(network.names_in_hazards):
+            return hazards
+        # The end is taken a little early, since a hazard often switches at the time of a row.
+        first, middle, last = (
+            network.hazards({**now, **{n: now[n] + part * (finish[n] - now[n]) for n in finish}})
+            for part in (0, 0.5, 0.99)
+        )
+        return [
+            jnp.maximum(h + share * (4 * b + c - 5 * a) / 6, 0)
+            for h, a, b, c in zip(hazards, first, middle, last, strict=True)
+        ]
+
+    def _event_is_due(self, now: Scope) -> Array:
+        """Returns where a timed event that the forecast cannot see is still to come."""
+        network, finish, due = self.bridge.network, self.row.window.finish[TIME], False
+        for event in network.events:
+            sets_species = any(name in network.species for name, _ in event.assignments)
+            for time in (evaluate(time, now) for time in event.trigger.times):
+                due |= (time > now[TIME]) & ((time <= finish) if sets_species else (time < finish))
+        return due
 
     def log_lookahead(self, scope: Scope) -> Array:
         """Returns log N(y; m, V) for the forecast of the row from the start of its window."""
@@ -139,12 +186,12 @@ class Conditioning:
         return [target.gap(scope, self.row.cells[target.column]) for target in self.bridge.targets]
 
     def _forecast_error_variances(
-        self, scope: Scope, hazards: list[Array], time_left: Array
+        self, scope: Scope, hazards: list[Array], time_left: Array, step: Array = 0.0
     ) -> list[Array]:
         """Returns each column's squared error from ignoring how the hazards are drifting.
 
-        The leading error is A (dh/dt) d^2 / 2. Without this variance a long window is guided the
-        wrong way for hundreds of events.
+        The leading error is A (dh/dt) d (d - step) / 2. Without this variance a long window is
+        guided the wrong way for hundreds of events.
         """
         network = self.bridge.network
         counts = {name: as_float(scope[name]) for name in network.species}
@@ -158,7 +205,7 @@ class Conditioning:
             total(a * hazard_drifts[j] for j, a in column.items()) for column in self._slopes(scope)
         )
         error_variances = (
-            (_FORECAST_ERROR_FACTOR / 2 * curvature * time_left * time_left) ** 2
+            (_FORECAST_ERROR_FACTOR / 2 * curvature * time_left * (time_left - step)) ** 2
             for curvature in curvatures
         )
         return [jnp.where(variance < jnp.inf, variance, 0) for variance in error_variances]
@@ -225,6 +272,8 @@ class Conditioning:
         Each comes as its rise per reaction, its distance below the data, and whether it is observed
         in this row. A firing that takes one past the data provably makes the row unreachable.
         """
+        events = self.bridge.network.events
+        set_by_events = {name for event in events for name, _ in event.assignments}
         exact = [
             (
                 [s.value for s in target.slopes if isinstance(s, Number)],
@@ -232,7 +281,9 @@ class Conditioning:
                 self.row.cells[target.column].present,
             )
             for target, gap in zip(self.bridge.targets, self._gaps(scope), strict=True)
-            if isinstance(target.observation, Exact) and target.observation.is_count
+            if isinstance(target.observation, Exact)
+            and target.observation.is_count
+            and not set(names(target.mean)) & set_by_events
         ]
         pairs = [
             (

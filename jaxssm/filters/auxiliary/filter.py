@@ -98,7 +98,7 @@ class Auxiliary(Filter):
         particle_state, ancestor_indices = resample(
             stream, particle_state, self.resample, self.threshold, preweights
         )
-        guide = conditioning.linear if self.proposal == "linear" else conditioning.ratio
+        guide = conditioning.guide(self.proposal)
         moved = process.advance(
             stream, particle_state.state, params, row, particle_state.log_weights > -jnp.inf, guide
         )

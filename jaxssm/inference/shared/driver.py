@@ -1,5 +1,6 @@
 """The one loop that drives every sampler, with its progress bar and its checkpoint."""
 
+import time
 import typing
 from collections.abc import Callable
 from typing import Protocol, TypeVar
@@ -25,8 +26,12 @@ def drive(
     label: str,
     progress: bool | None,
     checkpoint: Checkpoint | None = None,
+    deadline: float | None = None,
 ) -> State:
-    """Step to the end, from the state that the checkpoint holds as `label`, or else from `init`."""
+    """Step to the end, from the state that the checkpoint holds as `label`, or else from `init`.
+
+    It stops early after the first step that ends past `deadline`, a time by `time.monotonic`.
+    """
     saved = None
     if checkpoint and label in checkpoint.stages:
         saved = from_plain(typing.get_type_hints(stepper.step)["return"], checkpoint.stages[label])
@@ -37,10 +42,11 @@ def drive(
             while done < total:
                 state = stepper.step(state)
                 done, total, remark = stepper.progress(state)
-                bar.set_postfix_str(remark, refresh=False)
-                bar.update(done - bar.n)
+                bar.report(done, total, remark)
                 if checkpoint:
                     checkpoint.keep(label, state)
+                if deadline is not None and time.monotonic() >= deadline:
+                    break
     finally:
         # The last whole step is saved even after Ctrl-C or an error.
         if checkpoint and state is not saved:

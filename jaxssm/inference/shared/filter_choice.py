@@ -9,7 +9,9 @@ from jaxssm.filters.estimation import tuning
 from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.protocol import Filter, checked
 from jaxssm.models.shared.process import Process
+from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Array
+from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.random.streams import Seed
 
 # Variances of the log-likelihood: the one aimed for, and the one past which chains stick.
@@ -37,6 +39,16 @@ class FilterChoice(NamedTuple):
 def offered(process: Process, filter: Any, most: int) -> tuple[Filter, ...]:
     """Return the filters to choose among: the user's own, or else all that suit the model."""
     return tuning.candidates(process, min(64, most)) if filter is None else (checked(filter),)
+
+
+def saved_filter(posterior: Posterior) -> Filter:
+    """Return a result's filter, which is lost in saving if it had a proposal function."""
+    if posterior.filter is None:
+        raise ModelError(
+            "update needs the filter, whose proposal could not be saved. Use load(path, "
+            "filter=...)."
+        )
+    return posterior.filter
 
 
 def best(

@@ -1,12 +1,13 @@
 """Pseudo-marginal Metropolis-Hastings steps for many thetas at once."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
 from jaxssm.inference.shared.problem import Problem
-from jaxssm.inference.shared.proposal import CrossFitted, Proposal
+from jaxssm.inference.shared.proposal import Proposer
 from jaxssm.runtime.arrays import choose, take
 from jaxssm.runtime.random.streams import Seed
 
@@ -58,15 +59,16 @@ def steps(
     estimator: Estimator,
     seed: Seed,
     thetas: Thetas,
-    proposal: Proposal | CrossFitted,
+    proposal: Proposer,
     independent: np.ndarray,
     stop: int | None = None,
     power: float = 1.0,
+    split_target: Callable[[Thetas], Thetas] = lambda thetas: thetas,
 ) -> tuple[list[Move], Estimate]:
     """Make one Metropolis-Hastings step for each row of `independent`.
 
     Each step leaves invariant the posterior given the rows before `stop`, with the likelihood of
-    the last of them raised to `power`.
+    the last of them raised to `power`. `split_target` may move other terms under that power.
 
     `independent`, of shape (steps, thetas), says which proposals ignore the current position. All
     after the first step must, so that the filters of every step can run as one batch.
@@ -81,7 +83,7 @@ def steps(
     candidates = _may_pass_first_stage(thetas.log_prior, log_priors, first_stage_log_uniforms)
     batch = np.where(candidates[..., None], points, thetas.position).reshape(-1, size)
     evaluated, estimate = evaluate(problem, estimator, seed, batch, stop)
-    moves = []
+    evaluated, moves = split_target(evaluated), []
     for step, point in enumerate(points):
         proposed = take(evaluated, np.s_[step * count : (step + 1) * count])
         first_stage_log_ratio = _steep_part(log_priors[step] - thetas.log_prior)

@@ -90,6 +90,15 @@ class Priors:
                 parts.append(np.reshape(free, (len(free), -1)))
         return np.concatenate(parts, axis=1)
 
+    def start_at_zero(self) -> np.ndarray:
+        """Mark the coordinates that are logs or logits of a value whose own law begins at zero."""
+        marks = []
+        for law in self._laws:
+            base, transforms = _parts(law)
+            low = np.asarray(getattr(base.support, "lower_bound", np.nan), float)
+            marks.append(np.broadcast_to((low == 0) & (not transforms), _free_shape(law)).ravel())
+        return np.concatenate(marks)
+
     def chain_values(self, position: np.ndarray) -> dict[str, np.ndarray]:
         """Apply `values` to positions with the leading axes (chain, draw)."""
         flat = self.values(position.reshape(-1, self.size))

@@ -19,7 +19,9 @@ from jaxssm.runtime.arrays import float_type, is_traced
 from jaxssm.runtime.errors import DataError, ModelError, warn
 from jaxssm.runtime.execution.layout import DeviceRequest, read_devices
 from jaxssm.simulators.protocol import is_fault
-from jaxssm.storage.records import digest_functions, is_whole, record, restore, same
+from jaxssm.storage.digest import digest_functions
+from jaxssm.storage.migrations import FORMAT_VERSION
+from jaxssm.storage.records import is_whole, record, restore, same
 
 
 class FailureCounts(NamedTuple):
@@ -38,6 +40,15 @@ class FailureCounts(NamedTuple):
             max(self.exhausted_status, int(estimate.failure[~faulty].max(initial=0))),
             self.faults + int(faulty.sum()),
             max(self.fault_status, int(estimate.failure[faulty].max(initial=0))),
+        )
+
+    def plus(self, other: "FailureCounts") -> "FailureCounts":
+        """Return the counts of two runs together."""
+        return FailureCounts(
+            self.exhausted + other.exhausted,
+            max(self.exhausted_status, other.exhausted_status),
+            self.faults + other.faults,
+            max(self.fault_status, other.fault_status),
         )
 
     def warnings(self, process: Process) -> list[str]:
@@ -101,7 +112,7 @@ class Problem:
         return {
             "model": model,
             "functions": None if is_whole(model) else digest_functions(self.bound, self.rows),
-            "versions": [jax.__version__, importlib.metadata.version("jaxssm")],
+            "versions": [jax.__version__, importlib.metadata.version("jaxssm"), FORMAT_VERSION],
             "priors": self.priors.fingerprint(),
             "precision": float_type().name,
         }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,25 @@ MOSTLY, EVENLY, SELDOM = 5 / 6, 1 / 2, 1 / 4
 # Tails heavier than the posterior's keep an independent proposal from sticking in them.
 _DEGREES_OF_FREEDOM = 8
 _FOLDS = 4
+
+
+class Proposer(Protocol):
+    """What Metropolis-Hastings needs of a proposal."""
+
+    def draw(
+        self, generator: np.random.Generator, position: np.ndarray, independent: np.ndarray
+    ) -> np.ndarray:
+        """Draw from a fixed law where `independent` is set, and else take a symmetric step."""
+
+    def squared_length(self, offsets: np.ndarray) -> np.ndarray:
+        """Measure moves on the proposal's own scale."""
+
+    def log_density(self, position: np.ndarray) -> np.ndarray:
+        """Return the log density of the fixed law, up to a constant."""
+
+
+# (positions, least variance) -> a proposal fitted to them.
+FitProposal: TypeAlias = Callable[[np.ndarray, np.ndarray], Proposer]
 
 
 class Proposal(NamedTuple):
@@ -64,23 +83,25 @@ class CrossFitted(NamedTuple):
     """
 
     folds: np.ndarray
-    proposals: list[Proposal]
+    proposals: list[Proposer]
 
     @classmethod
     def fit(
-        cls, position: np.ndarray, families: np.ndarray, least_variance: np.ndarray
-    ) -> "Proposal | CrossFitted":
+        cls,
+        fit: FitProposal,
+        position: np.ndarray,
+        families: np.ndarray,
+        least_variance: np.ndarray,
+    ) -> Proposer:
         """Fit a proposal for each fold, or a single one if there are too few families.
 
         The draws of one of the `families` share a fold, since they began as copies.
         """
         distinct, index = np.unique(families, return_inverse=True)
         if len(distinct) < 2 * position.shape[1] + 2 * _FOLDS:
-            return Proposal.fit(position, least_variance)
+            return fit(position, least_variance)
         folds = index % _FOLDS
-        return cls(
-            folds, [Proposal.fit(position[folds != k], least_variance) for k in range(_FOLDS)]
-        )
+        return cls(folds, [fit(position[folds != k], least_variance) for k in range(_FOLDS)])
 
     def draw(
         self, generator: np.random.Generator, position: np.ndarray, independent: np.ndarray
@@ -92,18 +113,18 @@ class CrossFitted(NamedTuple):
         return points
 
     def squared_length(self, offsets: np.ndarray) -> np.ndarray:
-        return self._by_fold(Proposal.squared_length, offsets)
+        return self._by_fold([p.squared_length for p in self.proposals], offsets)
 
     def log_density(self, position: np.ndarray) -> np.ndarray:
-        return self._by_fold(Proposal.log_density, position)
+        return self._by_fold([p.log_density for p in self.proposals], position)
 
     def _by_fold(
-        self, function: Callable[[Proposal, np.ndarray], np.ndarray], rows: np.ndarray
+        self, functions: list[Callable[[np.ndarray], np.ndarray]], rows: np.ndarray
     ) -> np.ndarray:
         """Apply `function` to each row, with the proposal of that row's fold."""
         results = np.empty(len(rows))
-        for k, proposal in enumerate(self.proposals):
-            results[self.folds == k] = function(proposal, rows[self.folds == k])
+        for k, function in enumerate(functions):
+            results[self.folds == k] = function(rows[self.folds == k])
         return results
 
 

@@ -1,8 +1,10 @@
 """Weighted parameter particles, on the host."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
 from jaxssm.presentation.labels import flattened, percent
 from jaxssm.runtime.random.streams import Seed
@@ -17,14 +19,30 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _log_sum(logs: np.ndarray) -> float:
+def log_sum(logs: np.ndarray, axis: int | None = None) -> Any:
+    """Return log(sum(exp(logs))), where at least one of the terms is finite."""
     # SciPy's takes ten times as long, which shows in a sampler that calls it at every row.
-    return logs.max() + np.log(np.exp(logs - logs.max()).sum())
+    top = logs.max(axis=axis, keepdims=True)
+    return top.squeeze(axis)[()] + np.log(np.exp(logs - top).sum(axis=axis))
 
 
 def effective_size(log_weights: np.ndarray) -> float:
     """Return the effective sample size sum(w)^2 / sum(w^2), or 0 if every weight is 0."""
     return 0.0 if log_weights.max() == -np.inf else float(1 / np.sum(normalised(log_weights) ** 2))
+
+
+def flattened_to(log_weights: np.ndarray, ess: float) -> np.ndarray:
+    """Raise the weights to the largest power up to 1 that leaves this ESS, where one can."""
+    alive = np.isfinite(log_weights)
+    logs, floor = log_weights[alive] - log_weights.max(), min(ess, 0.6 * alive.sum())
+
+    def excess_ess(log_power: float) -> float:
+        return effective_size(np.exp(log_power) * logs) - floor
+
+    if excess_ess(0) >= 0:
+        return log_weights
+    power = np.exp(brentq(excess_ess, -10 - np.log1p(-logs.min()), 0, xtol=1e-2))
+    return np.where(alive, power * log_weights, -np.inf)
 
 
 def collapsed(ess: float, draws: int) -> bool:
@@ -35,8 +53,8 @@ def collapsed(ess: float, draws: int) -> bool:
 def reweighted(log_weights: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the new normalised log weights, and the log of the factors' weighted mean."""
     joint = log_weights + log_factors
-    total = _log_sum(joint)
-    return joint - total, float(total - _log_sum(log_weights))
+    total = log_sum(joint)
+    return joint - total, float(total - log_sum(log_weights))
 
 
 def systematic(

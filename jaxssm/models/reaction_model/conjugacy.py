@@ -11,6 +11,7 @@ from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.models.shared.process import Process
 from jaxssm.reactions.rates import linear_rates
 from jaxssm.runtime.errors import ModelError
+from jaxssm.simulators.gillespie.simulator import Gillespie
 
 
 def gamma_arguments(priors: Mapping[str, Any]) -> np.ndarray:
@@ -40,8 +41,10 @@ class Counting(NamedTuple):
     @classmethod
     def of(cls, process: Process, rates: tuple[str, ...]) -> "Counting":
         """Add the statistics of `rates` to a process, or raise if they are not conjugate."""
-        if not isinstance(process, ReactionProcess) or process.simulator.cannot_guide(
-            process.network
+        if not (
+            isinstance(process, ReactionProcess)
+            and isinstance(process.simulator, Gillespie)
+            and process.network.steady
         ):
             raise ModelError(
                 "Conjugate updates need a ReactionModel with simulator=Gillespie(), and without "

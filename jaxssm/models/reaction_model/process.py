@@ -18,7 +18,7 @@ from jaxssm.reactions.expressions import names, show
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, Tree, as_float, choose, float_type, take
 from jaxssm.runtime.random.streams import Stream
-from jaxssm.simulators.protocol import Failure, Guide, Moved, Simulator
+from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator
 from jaxssm.simulators.shared import event_firing
 
 
@@ -57,8 +57,8 @@ class ReactionProcess(Process):
         return replace(self, network=replace(self.network, tallies=self.network.tallies + tallies))
 
     def bridge(self) -> Bridge | str:
-        if reason := self.simulator.cannot_guide(self.network):
-            return reason
+        if not self.simulator.takes_guide:
+            return "conditioned hazards need simulator=Gillespie() or TauLeap(dt)"
         bridge = Bridge.of(self.network, self.observations)
         if bridge.targets:
             return bridge
@@ -108,31 +108,33 @@ class ReactionProcess(Process):
                 self.network, lanes, state, values, row.window, live, guide
             )
         else:
-            moved = self._advance_through_pieces(lanes, state, values, row, live)
+            moved = self._advance_through_pieces(lanes, state, values, row, live, guide)
         return jax.tree.map(lambda a: a.reshape(stream.shape) if jnp.ndim(a) else a, moved)
 
     def _advance_through_pieces(
-        self, stream: Stream, state: Tree, values: Tree, row: Row, live: Array
+        self, stream: Stream, state: Tree, values: Tree, row: Row, live: Array, guide: Guide | None
     ) -> Moved:
         """Advance through the window piece by piece, with the covariates linear in each."""
 
         def cross(index: Array, so_far: Moved) -> Moved:
             running = live & (so_far.status == 0)
             piece, lanes = take(row.pieces, index), stream.branch(index)
+            later = jnp.where(np.arange(len(durations)) > index, durations, 0).sum()
             moved = self.simulator.advance(
-                self.network, lanes, so_far.state, values, piece, running
+                self.network, lanes, so_far.state, values, piece, running, _within(guide, later)
             )
             state, status = choose(running, (moved.state, so_far.status + moved.status), so_far[:2])
-            return Moved(state, status, so_far.events + moved.events, so_far.log_ratio)
+            log_ratio = so_far.log_ratio + moved.log_ratio if guide else so_far.log_ratio
+            return Moved(state, status, so_far.events + moved.events, log_ratio)
 
         def maybe_cross(index: Array, so_far: Moved) -> Moved:
             return lax.cond(index < row.piece_count, cross, lambda _, same: same, index, so_far)
 
         assert row.pieces is not None
-        zeros = jnp.zeros(stream.shape, float_type())
+        zeros, durations = jnp.zeros(stream.shape, float_type()), row.pieces.duration
         # The loop also visits the padding, since only a fixed trip count can be differentiated.
-        start = Moved(state, zeros.astype(np.int32), zeros, as_float(0))
-        return lax.fori_loop(0, len(row.pieces.duration), maybe_cross, start)
+        start = Moved(state, zeros.astype(np.int32), zeros, zeros if guide else as_float(0))
+        return lax.fori_loop(0, len(durations), maybe_cross, start)
 
     def visible(self, state: Tree) -> dict[str, Array]:
         return {name: self._clip_at_zero(state[name]) for name in self.network.species}
@@ -174,3 +176,16 @@ class ReactionProcess(Process):
                     "too large or undefined. Check the parameters in its entry of `initial`."
                 )
         return super().explain(status)
+
+
+def _within(guide: Guide | None, later: Array) -> Guide | None:
+    """Return the guide for a piece of the window, after whose end the time `later` is left."""
+    if guide is None:
+        return None
+
+    def guided(
+        scope: Scope, hazards: list[Array], time_left: Array, step: Array = 0.0
+    ) -> list[Array]:
+        return guide(scope, hazards, time_left + later, step)
+
+    return guided

@@ -59,7 +59,7 @@ class Guided(Jumps):
         faulty, running = self.faulty(hazards, total(hazards), given), pending != self._ended
         goes_on, spent = ~faulty & (now + wait < duration), jnp.minimum(wait, duration - now)
 
-        log_hazard_ratio = positive_log(_select(hazards, chosen) / _select(guided, chosen))
+        log_hazard_ratio = positive_log(entry_at(hazards, chosen) / entry_at(guided, chosen))
         log_ratio_term = (
             jnp.where(goes_on, log_hazard_ratio, 0) - (total(hazards) - sums[-1]) * spent
         )
@@ -99,7 +99,7 @@ def _bits(value: Array) -> Array:
     return lax.bitcast_convert_type(value, np.dtype(f"int{8 * value.dtype.itemsize}"))
 
 
-def _select(values: list[Array], index: Array) -> Array:
+def entry_at(values: list[Array], index: Array) -> Array:
     """Returns values[index], lane by lane."""
     found = values[0]
     for j, value in enumerate(values[1:], 1):

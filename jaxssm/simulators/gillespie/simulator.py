@@ -1,6 +1,7 @@
 """Exact simulation, event by event."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from jaxssm.runtime.execution.lanes import run_lanes
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.gillespie.direct import Jumps, LaneConstants, Lanes, Method
 from jaxssm.simulators.gillespie.guided import Guided
+from jaxssm.simulators.gillespie.guided_thinning import GuidedThinning
 from jaxssm.simulators.gillespie.thinning import Thinning
 from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, Window
 
@@ -39,14 +41,10 @@ class Gillespie(Simulator):
     """
 
     max_events: int = 100_000
+    takes_guide: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_events", whole_number("max_events", self.max_events))
-
-    def cannot_guide(self, network: Network) -> str | None:
-        if network.steady:
-            return None
-        return "conditioned hazards need a model without `t`, covariates or events in its dynamics"
 
     def budget_advice(self) -> str:
         return (
@@ -125,7 +123,9 @@ def prepare(
 ) -> tuple[Method, Lanes, LaneConstants]:
     """Returns the method that suits the network, and the lanes as they enter its first pass."""
     where = network, window, stream.interval
-    method = Guided(*where, guide) if guide else (Jumps if network.steady else Thinning)(*where)
+    method: Method = (Jumps if network.steady else Thinning)(*where)
+    if guide:
+        method = (Guided if network.steady else GuidedThinning)(*where, guide)
     zeros = jnp.zeros(stream.shape, float_type())
     rates = {j: rate + zeros for j, rate in method.rates(params).items()}
     lanes = Lanes(dict(state), method.begin(live & (window.duration > 0)), method.extra(zeros))

@@ -1,9 +1,10 @@
 """The loop that the simulators with a fixed step share."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,9 @@ from jaxssm.simulators.shared.switches import next_break
 _MOST_STEPS = 10**7
 # Rounding may lengthen a stretch by this share of a step without adding a step to it.
 _SLACK = 1e-3
+
+# The true hazards of one step -> those to draw it with.
+StepGuide: TypeAlias = Callable[[list[Array]], list[Array]]
 
 
 class _Plan(NamedTuple):
@@ -70,6 +74,12 @@ class FixedStep(Simulator):
         `scope` holds the parameters, the state, and the time and covariates at the midpoint.
         """
 
+    def guided_step(
+        self, network: Network, stream: Stream, scope: Scope, size: Array, guide: StepGuide
+    ) -> tuple[dict[str, Array], Array, Array]:
+        """Returns what `step` does, and log(the step's law in the model / under the guide)."""
+        raise NotImplementedError(f"{type(self).__name__} takes no guide.")
+
     def advance(
         self,
         network: Network,
@@ -97,9 +107,16 @@ class FixedStep(Simulator):
             counter, (stop, size, left), before = loop
             active = going(loop)
             scope = {**params, **before.state, **window.at(stop - (left - 0.5) * size)}
-            changed, status = self.step(
-                network, stream.at(counter), scope, jnp.where(active, size, 0)
-            )
+            arguments = network, stream.at(counter), scope, jnp.where(active, size, 0)
+            log_ratio = before.log_ratio
+            if guide is None:
+                changed, status = self.step(*arguments)
+            else:
+                time_left = window.duration - stop + left * size
+                changed, status, gain = self.guided_step(
+                    *arguments, lambda hazards: guide(scope, hazards, time_left, size)
+                )
+                log_ratio += jnp.where(active, gain, 0)
             now = stop - (left - 1) * size
             state, failure = settle(
                 network,
@@ -118,10 +135,10 @@ class FixedStep(Simulator):
             plan = choose(same, _Plan(stop, size, left - 1), fresh)
             if jnp.ndim(same):
                 plan = choose(active, plan, loop.plan)
-            return _Loop(counter + 1, plan, Moved(state, status, before.events + active))
+            return _Loop(counter + 1, plan, Moved(state, status, before.events + active, log_ratio))
 
         zeros = jnp.zeros(stream.shape, float_type())
-        start = Moved(dict(state), zeros.astype(np.int32), zeros)
+        start = Moved(dict(state), zeros.astype(np.int32), zeros, zeros if guide else 0.0)
         _, plan, moved = lax.while_loop(
             lambda loop: going(loop).any(),
             step,

@@ -14,7 +14,13 @@ from jaxssm.inference.shared import filter_choice, metropolis, weights
 from jaxssm.inference.shared.filter_choice import FilterChoice
 from jaxssm.inference.shared.metropolis import Thetas
 from jaxssm.inference.shared.problem import FailureCounts, Problem
-from jaxssm.inference.shared.proposal import MOSTLY, CrossFitted, better_share
+from jaxssm.inference.shared.proposal import (
+    MOSTLY,
+    CrossFitted,
+    Proposal,
+    Proposer,
+    better_share,
+)
 from jaxssm.results.diagnostics import clustered_size, distinct_size
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.execution.layout import check_fits
@@ -44,6 +50,12 @@ class Smc2State(NamedTuple):
     # Each draw's ancestor before each of the latest resamplings, of shape (draws, resamplings).
     ancestors: np.ndarray | None = None
 
+    @classmethod
+    def at(cls, thetas: Thetas, row: int, choice: FilterChoice) -> "Smc2State":
+        """Return the state of equally weighted thetas that have no past."""
+        zeros = np.zeros(len(thetas.position))
+        return cls(thetas, zeros, row, choice, 0, 0.0, MOSTLY, {}, FailureCounts(), 0.0)
+
 
 @dataclass
 class Smc2:
@@ -59,6 +71,13 @@ class Smc2:
     grows: bool = True
     most_moves: int = 15
     _estimators: dict[FilterChoice, Estimator] = field(default_factory=dict, init=False)
+
+    def fit_proposal(self, position: np.ndarray, least_variance: np.ndarray) -> Proposer:
+        return Proposal.fit(position, least_variance)
+
+    def split_target(self, thetas: Thetas) -> Thetas:
+        """Put into `last` the terms that tempering multiplies. Here the latest row is there."""
+        return thetas
 
     def estimator(self, choice: FilterChoice) -> Estimator:
         """Return the estimator for a choice of filter, which is built on first use."""
@@ -85,7 +104,7 @@ class Smc2:
         thetas = Thetas(
             position, self.problem.priors.evaluate(position)[1], zeros, zeros, particle_states
         )
-        return Smc2State(thetas, zeros, 0, choice, restarts, 0.0, MOSTLY, {}, failures, 0.0)
+        return Smc2State.at(thetas, 0, choice)._replace(restarts=restarts, failures=failures)
 
     def progress(self, state: Smc2State) -> tuple[int, int, str]:
         return state.row, len(self.problem.data), f"{state.choice.particles} particles"
@@ -145,7 +164,9 @@ class Smc2:
         """
         power, acceptances, lowest_ess, larger = 0.0, [], float(self.draws), None
         for level in range(_MOST_TEMPERINGS + 1):
-            increment = 1 - power if level == _MOST_TEMPERINGS else _largest_gain(state, 1 - power)
+            increment = (
+                1 - power if level == _MOST_TEMPERINGS else largest_increment(state, 1 - power)
+            )
             power = 1.0 if increment == 1 - power else power + increment
             log_weights, log_factor = weights.reweighted(
                 state.log_weights, increment * state.thetas.last
@@ -209,10 +230,16 @@ class Smc2:
             self.estimator(state.choice),
             seed,
             state.thetas,
-            CrossFitted.fit(state.thetas.position, state.ancestors[:, 0], least_variance),
+            CrossFitted.fit(
+                self.fit_proposal,
+                state.thetas.position,
+                state.ancestors[:, 0],
+                least_variance,
+            ),
             independent,
             state.row,
             power,
+            self.split_target,
         )
         state = state._replace(
             thetas=move.thetas,
@@ -254,7 +281,7 @@ class Smc2:
         return larger
 
 
-def _largest_gain(state: Smc2State, most: float) -> float:
+def largest_increment(state: Smc2State, most: float) -> float:
     """Return the rise in the tempering exponent, up to `most`, that halves the survivors' ESS."""
     alive = np.isfinite(state.log_weights + state.thetas.last)
     log_weights, last = state.log_weights[alive], state.thetas.last[alive]

@@ -10,18 +10,18 @@ import pandas as pd
 from jaxssm.data.table import Data, row_name
 from jaxssm.filters.estimation import tuning
 from jaxssm.filters.protocol import Filter
+from jaxssm.inference.search.locate import Located, Search
 from jaxssm.inference.shared import filter_choice, weights
 from jaxssm.inference.shared.checkpoint import Checkpoint, from_plain, to_plain
 from jaxssm.inference.shared.driver import drive
 from jaxssm.inference.shared.filter_choice import FilterChoice
 from jaxssm.inference.shared.problem import Problem
-from jaxssm.inference.smc2.kernel import Smc2, Smc2State
-from jaxssm.inference.smc2.pilot import PILOT_DRAWS, pilot
+from jaxssm.inference.shared.smc2_kernel import Smc2, Smc2State
 from jaxssm.models.shared.model import Model
 from jaxssm.presentation.labels import time_index
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import take
-from jaxssm.runtime.errors import ModelError, whole_number
+from jaxssm.runtime.errors import whole_number
 from jaxssm.runtime.execution.layout import DeviceRequest
 from jaxssm.runtime.random.streams import Key, Seed
 from jaxssm.storage.records import is_whole, record, restore
@@ -43,15 +43,15 @@ def smc2(
     """Sample the posterior and estimate the evidence by SMC², row by row. It needs no tuning.
 
     A filter that proves too noisy, a given one too, grows up to `max_particles`. Each size compiles
-    anew.
+    anew. The searches of `infer` run too, and a warning names any mode that the draws missed.
 
     Args:
         key: An integer seed or a JAX key.
         model: The model.
         data: The observations.
         priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
-        filter: The filter that estimates the likelihood. With None and over 512 `draws`, a small
-            pilot run picks the filter and its size.
+        filter: The filter that estimates the likelihood. With None the filter and its size are
+            picked at the mode that the searches found.
         draws: The number of parameter particles, which is also the number of draws returned.
         max_particles: The largest number of particles to which a filter may grow.
         progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
@@ -93,15 +93,17 @@ def smc2(
     }
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, call)
 
-    def start() -> Smc2State:
-        if filter is not None or not estimator.can_grow or draws <= 2 * PILOT_DRAWS:
-            return sampler.init()
-        state, pilot_points = pilot(sampler, progress, saved)
-        pilot_filter, points = sampler.estimator(state.choice), problem.params(pilot_points[:8])
-        choice, _ = filter_choice.best(pilot_filter, filters, seed.child("tuning"), points, most)
-        return sampler.fresh(choice, 0, state.failures)
+    located = Search(problem, seed.child("search"), filters, most, progress, saved).locate()
 
-    return _result(sampler, drive(sampler, start, "smc2", progress, saved))
+    def start() -> Smc2State:
+        choice = FilterChoice(0, filters[0].particles)
+        if filter is None and estimator.can_grow:
+            points = problem.params(located.points(seed.child("points"), 8))
+            key = seed.child("tuning")
+            choice, _ = filter_choice.best(located.estimator, filters, key, points, most)
+        return sampler.fresh(choice, 0, located.state.failures)
+
+    return _result(sampler, drive(sampler, start, "smc2", progress, saved), located)
 
 
 def update_smc2(
@@ -109,18 +111,18 @@ def update_smc2(
 ) -> Posterior:
     """Continue a result of `smc2` over the new rows of `data`."""
     problem, saved = Problem.continuing(posterior, data, devices), posterior.continuation.saved
-    if not is_whole(saved["filters"]) and posterior.filter is None:
-        raise ModelError(
-            "update needs the filter, whose proposal could not be saved. Use load(path, "
-            "filter=...)."
-        )
-    filters: Any = restore(saved["filters"]) if is_whole(saved["filters"]) else (posterior.filter,)
+    whole = is_whole(saved["filters"])
+    filters: Any = restore(saved["filters"]) if whole else (filter_choice.saved_filter(posterior),)
     state = from_plain(Smc2State, saved["state"])
     sampler = Smc2(problem, Seed.of(key), filters, len(state.log_weights), saved["max_particles"])
-    return _result(sampler, drive(sampler, lambda: state, "smc2", progress))
+    # The new rows may favour a mode that the old ones did not.
+    located = Search(
+        problem, sampler.seed.child("search"), filters, sampler.max_particles, progress
+    ).locate()
+    return _result(sampler, drive(sampler, lambda: state, "smc2", progress), located)
 
 
-def _result(sampler: Smc2, state: Smc2State) -> Posterior:
+def _result(sampler: Smc2, state: Smc2State, located: Located) -> Posterior:
     """Build the `Posterior` from the final state, with what `update` needs to go on."""
     problem, thetas, history = sampler.problem, sampler.sample(state), state.history
     ess, rates = sampler.effective_size(state), history["acceptance"][history["moves"] > 0]
@@ -141,7 +143,7 @@ def _result(sampler: Smc2, state: Smc2State) -> Posterior:
         state.choice.of(sampler.filters),
         state.failures,
         diagnostics,
-        _warnings(state, ess, problem.data),
+        [*located.missed_modes(thetas.position), *_warnings(state, ess, problem.data)],
         resume,
         update=update_smc2,
         log_evidence=state.log_evidence,
@@ -160,7 +162,7 @@ def _warnings(state: Smc2State, ess: float, data: Data) -> list[str]:
     )
     if weights.collapsed(row_ess.min(), draws):
         messages.append(
-            f"The cloud of parameters collapsed to an ESS of {row_ess.min():.1f}, so the evidence "
+            f"The weights of the draws collapsed to an ESS of {row_ess.min():.1f}, so the evidence "
             f"is unreliable and the draws may miss part of the posterior. {advice}"
         )
     if ess < draws / 20 or state.rank_correlation > 0.8:

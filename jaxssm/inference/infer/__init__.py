@@ -1,0 +1,1 @@
+"""`infer`: find the posterior, fit a proposal to it, and weigh fresh draws."""

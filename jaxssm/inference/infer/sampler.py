@@ -1,0 +1,238 @@
+"""`infer`: checking the call, running its stages, and judging the result."""
+
+import math
+import os
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxssm.data.table import Data
+from jaxssm.filters.estimation import tuning
+from jaxssm.filters.protocol import Filter
+from jaxssm.inference.infer.weighing import (
+    DRAWS_PER_ESS,
+    HIGHEST_PARETO_K,
+    Summary,
+    Weighing,
+    WeighingState,
+)
+from jaxssm.inference.search.batches import evaluated_priors
+from jaxssm.inference.search.locate import Located, Search
+from jaxssm.inference.search.starts import start_positions
+from jaxssm.inference.shared import filter_choice, weights
+from jaxssm.inference.shared.checkpoint import Checkpoint
+from jaxssm.inference.shared.driver import drive
+from jaxssm.inference.shared.problem import Problem
+from jaxssm.models.shared.model import Model
+from jaxssm.results.posterior import Posterior
+from jaxssm.runtime.arrays import take
+from jaxssm.runtime.errors import DataError, positive_number, whole_number
+from jaxssm.runtime.execution.layout import DeviceRequest, check_fits
+from jaxssm.runtime.random.streams import Key, Seed
+
+LEAST_ESS = 10
+# A mode with less of the posterior than this is not reported.
+_LEAST_REPORTED_SHARE = 1e-3
+
+
+def infer(
+    key: Key,
+    model: Model,
+    data: Data,
+    priors: Mapping[str, Any],
+    *,
+    ess: int = 1000,
+    filter: Filter | None = None,
+    start: Posterior | Mapping[str, Any] | None = None,
+    max_seconds: float | None = None,
+    max_particles: int = tuning.MAX_PARTICLES,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: DeviceRequest = None,
+) -> Posterior:
+    """Sample the posterior and estimate the evidence, for any model. It needs no tuning.
+
+    It searches for the posterior in two ways, fits a proposal to every mode found, and weighs fresh
+    draws by the filter's unbiased estimate of the likelihood. Where those weights stay poor, it
+    tempers and moves the draws instead.
+
+    Args:
+        key: An integer seed or a JAX key.
+        model: The model.
+        data: The observations.
+        priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
+        ess: The number of independent draws that the result is to be worth.
+        filter: The filter that estimates the likelihood. With None it is picked and sized. A given
+            one keeps its kind, and grows if it is too noisy.
+        start: One more place to search from: an earlier posterior, or values of some parameters.
+        max_seconds: A time limit. When it is up, the call ends the batch in hand, returns what it
+            has, and says what that is worth. The draws then depend on the machine's speed.
+        max_particles: The largest number of particles to which a filter may grow.
+        progress: Whether to show progress. With None there is a bar on a terminal or in a notebook,
+            and elsewhere a line every minute.
+        checkpoint: A file in which the run is saved as it goes. Repeating the call resumes from it.
+        devices: The devices that share the work: a number of them, "all", or a list of JAX devices.
+            None uses the default device.
+
+    Returns:
+        A `Posterior` with the log evidence. Its diagnostics include "ess", "pareto_k",
+        "log_evidence_error", and "modes", which lists each mode's "place" and "share".
+
+    Examples:
+        >>> import jaxssm as ssm
+        >>> model = ssm.ReactionModel(
+        ...     "X -> 0, rate = mu", initial={"X": 50}, observe={"y": "Normal(X, 3)"}
+        ... )
+        >>> data = ssm.Data([1, 2], {"y": [41, 33]})
+        >>> import numpyro.distributions as dist
+        >>> posterior = ssm.infer(0, model, data, {"mu": dist.LogNormal(-1.5, 0.3)})
+        >>> posterior.diagnostics["ess"] >= 1000
+        True
+
+    References:
+        Tran, Scharth, Pitt and Kohn (2013). Importance sampling squared for Bayesian inference in
+            latent variable models. arXiv:1309.3339.
+        Vehtari, Simpson, Gelman, Yao and Gabry (2024). Pareto smoothed importance sampling. Journal
+            of Machine Learning Research.
+    """
+    began, seed, ess = time.monotonic(), Seed.of(key), whole_number("ess", ess, LEAST_ESS)
+    end = None if max_seconds is None else began + positive_number("max_seconds", max_seconds)
+    most = whole_number("max_particles", max_particles)
+    problem = Problem(model, data, priors, devices)
+    size = 100 * DRAWS_PER_ESS * ess * (problem.priors.size + 3)
+    check_fits(size, f"An ESS of {ess:,}", "Ask for less.")
+    positions = None if start is None else start_positions(start, problem, seed)
+    filters = filter_choice.offered(problem.process, filter, most)
+    # Building an estimator checks the filter against the model, before anything is compiled.
+    problem.estimator(filters[0], 1)
+    settings = {"ess": ess, "max_particles": most}
+    call = {"sampler": "infer", "key": seed.words, "filter": filter, "start": positions, **settings}
+    saved = None if checkpoint is None else Checkpoint(checkpoint, problem, call)
+
+    limit = None if end is None else (began, end)
+    located = Search(problem, seed, filters, most, progress, saved, limit).locate(
+        positions, sizes_filter=True, least_particles=1 if filter is None else filter.particles
+    )
+    weighing = Weighing(located.adaptation, seed.child("weighing"), ess, end)
+    state = drive(
+        weighing,
+        lambda: WeighingState.after(located.state),
+        "infer",
+        progress,
+        saved if located.complete else None,
+        end,
+    )
+    return _result(weighing, state, located, {"settings": settings, "filter_given": bool(filter)})
+
+
+def update_infer(
+    posterior: Posterior, key: Key, data: Data, progress: bool | None, devices: DeviceRequest
+) -> Posterior:
+    """Fit longer data, with the result as a start.
+
+    The other searches run again too, since new rows can favour a mode that the old ones did not.
+    """
+    problem, saved = Problem.continuing(posterior, data, devices), posterior.continuation.saved
+    return infer(
+        key,
+        problem.model,
+        data,
+        problem.priors.given,
+        filter=filter_choice.saved_filter(posterior) if saved["filter_given"] else None,
+        start=posterior,
+        progress=progress,
+        devices=devices,
+        **saved["settings"],
+    )
+
+
+def _result(
+    weighing: Weighing, state: WeighingState, located: Located, resume: Mapping[str, Any]
+) -> Posterior:
+    problem = weighing.adaptation.problem
+    filter = state.choice.of(weighing.adaptation.filters)
+    if weighing.summary(state) is None:
+        # Nothing has counted since the last fresh start, so the earlier draws are all there is.
+        state = state._replace(first=0, tempers=False)
+    if (summary := weighing.summary(state)) is None:
+        cure = "Use a larger filter" if state.ended else "Raise max_seconds"
+        raise DataError(
+            f"None of {len(state.draws.position):,} draws could produce the data under {filter}. "
+            f"{cure}, or allow for noise in `observe`."
+        )
+    batch = state.counted
+    values = evaluated_priors(problem, batch.position)[0]
+    diagnostics = {
+        "ess": summary.ess,
+        "pareto_k": summary.pareto_k,
+        "log_evidence_error": math.nan if filter.approximation else summary.log_evidence_error,
+        "modes": _modes(state, summary, values),
+        "loglik_variance": located.state.variance
+        if state.choice == located.state.choice
+        else math.nan,
+        "weighed": len(batch.position),
+        "tempered": state.tempers,
+    }
+    return problem.posterior(
+        "infer",
+        take(values, summary.chosen[None]),
+        filter,
+        state.failures,
+        diagnostics,
+        _warnings(weighing, state, summary, located.complete),
+        resume,
+        update=update_infer,
+        log_evidence=summary.log_evidence,
+        sample_stats={"loglik": batch.loglik[summary.chosen][None]},
+    )
+
+
+def _modes(
+    state: WeighingState, summary: Summary, values: Mapping[str, np.ndarray]
+) -> list[dict[str, Any]]:
+    """Return each mode's mean values and its share of the posterior, largest first."""
+    shares, found = weights.normalised(summary.log_weights), []
+    nearest = state.mixture.defended().nearest_mode(state.counted.position)
+    for mode in range(state.mixture.mode_count):
+        own = (nearest == mode) & (shares > 0)
+        if (share := float(shares[own].sum())) >= _LEAST_REPORTED_SHARE:
+            means = {n: np.average(v[own], 0, shares[own]) for n, v in values.items()}
+            place = {name: mean if mean.ndim else float(mean) for name, mean in means.items()}
+            found.append({"place": place, "share": share})
+    return sorted(found, key=lambda mode: -mode["share"])
+
+
+def _warnings(
+    weighing: Weighing, state: WeighingState, summary: Summary, searched: bool
+) -> list[str]:
+    worth = f"worth about {summary.ess:.0f} independent ones, of the {weighing.ess:,} asked for"
+    cure = (
+        "This often means that the model cannot explain some rows. Look at plot_fit, and allow for "
+        "outliers with a law such as StudentT or NegativeBinomial. Otherwise raise max_particles, "
+        "or narrow the priors."
+    )
+    messages = []
+    if not searched:
+        messages.append(
+            f"The time was up before the search had ended. The draws are {worth}, but they may lie "
+            "far from the posterior or miss its best mode. Do not trust them. Raise max_seconds."
+        )
+    elif not state.ended:
+        messages.append(f"The time was up. The draws are {worth}. Raise max_seconds for more.")
+    if summary.heavy_tailed:
+        messages.append(
+            f"A few draws carry the weights: Pareto k is {summary.pareto_k:.2f}, and should be "
+            f"under {HIGHEST_PARETO_K}. The draws are at best {worth}. Do not trust the posterior "
+            f"or its evidence.{f' {cure}' * state.ended}"
+        )
+    elif state.tempers and state.tempered[:, 2].max() > 0.8:
+        messages.append(
+            "The weights were poor, and the moves that should mend them were stuck. The draws may "
+            f"spread too little, and are at best {worth}. Do not trust the evidence. Look at "
+            "plot_pairs for parameters that trade off, and fix or recombine them."
+        )
+    elif state.ended and summary.ess < weighing.ess:
+        messages.append(f"The weights stayed poor, so the draws are {worth}. {cure}")
+    return messages

@@ -1,0 +1,210 @@
+"""Running every search, and turning what they found into a proposal.
+
+No one search is safe. Row by row loses a mode that only late rows favour. Tempering all the rows
+loses a narrow mode at which small filters die. So both are run, and the weights then decide.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import stats
+
+from jaxssm.filters.estimation.estimator import Estimator
+from jaxssm.filters.protocol import Filter
+from jaxssm.inference.search import modes
+from jaxssm.inference.search.adaptation import Adaptation, AdaptationState
+from jaxssm.inference.search.batches import Batch, evaluated_priors
+from jaxssm.inference.search.mixture import Mixture, joined, squared_distance
+from jaxssm.inference.search.row_by_row import RowByRow, widened
+from jaxssm.inference.search.tempering import Tempering, is_alive
+from jaxssm.inference.shared import weights
+from jaxssm.inference.shared.checkpoint import Checkpoint
+from jaxssm.inference.shared.driver import State, Stepper, drive
+from jaxssm.inference.shared.filter_choice import FilterChoice
+from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.inference.shared.smc2_kernel import Smc2, Smc2State
+from jaxssm.observations.text import Exact
+from jaxssm.presentation.labels import flattened
+from jaxssm.runtime.errors import DataError
+from jaxssm.runtime.random.streams import Seed
+
+SEARCH_DRAWS = 256
+_DRAWS_PER_PARAMETER = 32
+# An accelerator is idle on small batches, so its blocks are laid out for larger ones.
+_ACCELERATOR_RUNS = 4096
+_ROUGH_PARTICLES = 32
+# The shares of the time limit by which each search, and then the adaptation, must have ended.
+_DEADLINES = {"row by row": 0.3, "tempering": 0.55, "from start": 0.65, "adapting": 0.85}
+
+
+class Located(NamedTuple):
+    """Where the posterior lies, and the rounds that found that out."""
+
+    adaptation: Adaptation
+    state: AdaptationState
+    # Whether every search ran to its end, within the time limit.
+    complete: bool
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.adaptation.estimator(self.state.choice)
+
+    def points(self, seed: Seed, count: int = SEARCH_DRAWS) -> np.ndarray:
+        """Return rough draws from the posterior, at each of which a filter survived."""
+        batch, mixture = self.state.batch, self.state.mixture
+        nearest = joined(self._modes, np.ones(len(self._modes))).nearest_mode(batch.position)
+        log_weights = np.full(len(nearest), -np.inf)
+        for mode, share in enumerate(np.bincount(mixture.modes, mixture.shares)):
+            own = (nearest == mode) & np.isfinite(batch.log_weights)
+            if own.any():
+                even = weights.flattened_to(batch.log_weights[own], own.sum() / 4)
+                log_weights[own] = even - weights.log_sum(even) + np.log(share)
+        if not np.isfinite(log_weights).any():
+            return mixture.draw(seed.generator(), count)
+        return batch.position[weights.shuffled(seed, log_weights, count)]
+
+    def missed_modes(self, position: np.ndarray) -> list[str]:
+        """Return a warning if another sampler's draws leave out a mode that holds much mass."""
+        mixture, size = self.state.mixture, position.shape[1]
+        for mode, share in zip(
+            self._modes, np.bincount(mixture.modes, mixture.shares), strict=True
+        ):
+            mean, covariance = mode.moments()
+            distances = squared_distance(position, mean, np.linalg.cholesky(covariance))
+            held = np.mean(distances < 2 * stats.chi2.ppf(0.999, size))
+            if share > 0.1 and held < share / 10:
+                values = evaluated_priors(self.adaptation.problem, mean[None])[0]
+                place = [f"{n} = {v[0]:.3g}" for n, v in flattened(values, 1).items()]
+                return [
+                    f"A search found another mode, near {', '.join(place[:8])}, which holds about "
+                    f"{share:.0%} of the posterior but {held:.0%} of these draws. Do not trust "
+                    "this result. Use infer, which weighs every mode that it finds."
+                ]
+        return []
+
+    @property
+    def _modes(self) -> list[Mixture]:
+        return [self.state.mixture.of_mode(k) for k in range(self.state.mixture.mode_count)]
+
+
+@dataclass
+class Search:
+    """The settings that all the searches of one call share."""
+
+    problem: Problem
+    seed: Seed
+    filters: tuple[Filter, ...]
+    max_particles: int
+    progress: bool | None
+    checkpoint: Checkpoint | None = None
+    # When the call began and when its time is up, by `time.monotonic`.
+    time_limit: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        self.draws = max(SEARCH_DRAWS, _DRAWS_PER_PARAMETER * self.problem.priors.size)
+        self.complete = True
+
+    def locate(
+        self, start: np.ndarray | None = None, sizes_filter: bool = False, least_particles: int = 1
+    ) -> Located:
+        """Search, also from the positions `start`, and fit a proposal to the modes found."""
+        choice, failures, endings = self._searched(start)
+        generator, guess = self.seed.child("modes").generator(), self._guess()
+        found = [modes.fit_modes(generator, ending, guess) for ending in endings]
+        parts = [mixture.of_mode(k) for mixture in found for k in range(mixture.mode_count)]
+        groups = [joined([parts[k] for k in g], np.ones(len(g))) for g in modes.overlapping(parts)]
+        on_cpu = (self.problem.devices or jax.devices())[0].platform == "cpu"
+        adaptation = Adaptation(
+            self.problem,
+            self.seed.child("adapting"),
+            self.filters,
+            self.draws,
+            self.draws if on_cpu else _ACCELERATOR_RUNS,
+            self.max_particles,
+            sizes_filter,
+            least_particles,
+        )
+        mixture, empty = joined(groups, np.ones(len(groups))), Batch.empty(len(guess))
+        first = AdaptationState(mixture, choice, failures, empty)
+        return Located(
+            adaptation, self._drive(adaptation, lambda: first, "adapting"), self.complete
+        )
+
+    def _searched(
+        self, start: np.ndarray | None
+    ) -> tuple[FilterChoice, FailureCounts, list[np.ndarray]]:
+        """Return the filter used, the failures met, and each search's final positions."""
+        problem, choice = self.problem, self._rough_filter()
+        filters, failures, endings = (choice.of(self.filters),), FailureCounts(), []
+        moves = 2 if filters[0].is_noisy(problem.process) else 4
+        settings: dict[str, Any] = {
+            "draws": self.draws,
+            "max_particles": choice.particles,
+            "most_moves": moves,
+        }
+
+        def run(label: str, sampler: Smc2) -> Smc2State:
+            state = self._drive(sampler, sampler.init, label)
+            if is_alive(state):
+                alive = np.where(np.isfinite(state.thetas.last), state.log_weights, -np.inf)
+                endings.append(sampler.sample(state._replace(log_weights=alive)).position)
+            return state
+
+        wider = widened(problem, self.seed.child("widening"), self.draws)
+        # The data may only seem impossible to a small filter, which the last resort settles.
+        with contextlib.suppress(DataError):
+            state = run("row by row", RowByRow(wider, self.seed.child("rows"), filters, **settings))
+            # What fails outside the user's priors is no concern of theirs.
+            failures = state.failures if wider is problem else failures
+        references: dict[str, Mixture | None] = {"tempering": None}
+        if start is not None:
+            generator = self.seed.child("start").generator()
+            references["from start"] = modes.fit_modes(generator, start, self._guess()).defended()
+        for label, reference in references.items():
+            seed = self.seed.child(label)
+            sampler = Tempering(
+                problem, seed, filters, **settings, reference=reference, ends_when_stuck=True
+            )
+            failures = failures.plus(run(label, sampler).failures)
+        if not endings:
+            # The last resort has more draws and a filter that grows. It names an impossible row.
+            kinds = tuple(f.resized(choice.particles) for f in self.filters)
+            seed, draws = self.seed.child("last resort"), 16 * SEARCH_DRAWS
+            state = run(
+                "larger search",
+                RowByRow(problem, seed, kinds, draws, self.max_particles, most_moves=moves),
+            )
+            choice, failures = state.choice, failures.plus(state.failures)
+        return choice, failures, endings
+
+    def _rough_filter(self) -> FilterChoice:
+        """Return a small filter, which is guided only if it must match a column exactly."""
+        process, first = self.problem.process, self.filters[0]
+        if not first.can_grow(process):
+            return FilterChoice(0, first.particles)
+        exact = any(isinstance(entry, Exact) for entry in process.observations)
+        particles = min(first.particles, _ROUGH_PARTICLES * (2 if exact else 1))
+        costs = [filter.event_cost(process) for filter in self.filters]
+        return FilterChoice(0 if exact else int(np.argmin(costs)), particles)
+
+    def _guess(self) -> np.ndarray:
+        """Return a small covariance, which stands in where a search ends on very few points."""
+        draws = self.problem.priors.sample(self.seed.child("widening"), self.draws)
+        return np.diag((0.01 * np.minimum(stats.iqr(draws, axis=0), 1)) ** 2 + 1e-24)
+
+    def _drive(self, stepper: Stepper[State], init: Callable[[], State], label: str) -> State:
+        """Run one stage within its share of the time, and note whether it reached its end."""
+        deadline = None
+        if self.time_limit:
+            began, end = self.time_limit
+            deadline = began + _DEADLINES.get(label, 1) * (end - began)
+        # A later stage must not be resumed from a search that was cut short.
+        checkpoint = self.checkpoint if self.complete else None
+        state = drive(stepper, init, label, self.progress, checkpoint, deadline)
+        done, total, _ = stepper.progress(state)
+        self.complete &= done >= total
+        return state

@@ -1,0 +1,155 @@
+"""Mixtures of multivariate Student t laws, fitted to weighted points and used as proposals."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from jaxssm.inference.shared.weights import effective_size, log_sum, normalised
+
+_MOST_COMPONENTS = 4
+_EM_STEPS = 25
+# The share of a defensive component, its degrees of freedom, and how much wider it is.
+_DEFENSIVE_SHARE, _DEFENSIVE_FREEDOM, _DEFENSIVE_WIDTH = 0.06, 4.0, 1.6
+
+
+class Mixture(NamedTuple):
+    """Every field has one entry per component."""
+
+    shares: np.ndarray
+    means: np.ndarray
+    # The lower Cholesky factors of the scale matrices.
+    factors: np.ndarray
+    degrees_of_freedom: np.ndarray
+    # The number of the posterior's mode that each component covers.
+    modes: np.ndarray
+
+    @classmethod
+    def single(cls, mean: np.ndarray, covariance: np.ndarray) -> "Mixture":
+        """One component. Its tails are lighter in many dimensions, where heavy ones waste draws."""
+        freedom = max(8.0, 1.5 * len(mean))
+        factor = np.linalg.cholesky(covariance)
+        return cls(np.ones(1), mean[None], factor[None], np.array([freedom]), np.zeros(1, int))
+
+    @classmethod
+    def fit(
+        cls,
+        generator: np.random.Generator,
+        position: np.ndarray,
+        log_weights: np.ndarray,
+        guess: np.ndarray,
+    ) -> "Mixture":
+        """Fit one mode by EM, with as many components as the weights can support.
+
+        The covariance `guess` counts for a few points, so that even one point gives a proper law.
+        """
+        position, log_weights = position[log_weights > -np.inf], log_weights[log_weights > -np.inf]
+        weights, ess, size = normalised(log_weights), effective_size(log_weights), len(guess)
+        mean, covariance = moments(position, weights)
+        trust = ess / (ess + max(2.0, size / 2)) if ess < 4 * size + 8 else 1 - 1e-6
+        whole = cls.single(mean, trust * covariance + (1 - trust) * guess)
+        count = int(min(ess // (size * (2 * size + 16) + 30), _MOST_COMPONENTS))
+        if count < 2:
+            return whole
+        covariance = whole.covariances[0]
+        centres = position[generator.choice(len(position), count, replace=False, p=weights)]
+        mixture = joined([cls.single(centre, covariance) for centre in centres], np.ones(count))
+        for _ in range(_EM_STEPS):
+            logs = mixture.log_components(position)
+            owned = np.exp(logs - log_sum(logs, axis=0)) * weights + 1e-300
+            shares, parts = owned.sum(axis=1), []
+            for share, own in zip(shares, owned, strict=True):
+                centre, spread = moments(position, own / share)
+                # A component that owns few points takes the shape of the whole.
+                trust = ess * share / (ess * share + 2 * size)
+                parts.append(cls.single(centre, trust * spread + (1 - trust) * covariance))
+            mixture = joined(parts, shares)
+        return mixture._replace(modes=np.zeros(count, int))
+
+    @property
+    def covariances(self) -> np.ndarray:
+        """The scale matrices, which are a little smaller than the components' covariances."""
+        return np.einsum("kij,klj->kil", self.factors, self.factors)
+
+    @property
+    def mode_count(self) -> int:
+        return int(self.modes.max()) + 1
+
+    def of_mode(self, mode: int) -> "Mixture":
+        """The components that cover one mode, as a mixture of their own."""
+        part = Mixture(*(field[self.modes == mode] for field in self))
+        return part._replace(shares=part.shares / part.shares.sum(), modes=0 * part.modes)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and covariance that the mixture would have with Gaussian components."""
+        mean, between = moments(self.means, self.shares)
+        return mean, between + np.einsum("k,kij->ij", self.shares, self.covariances)
+
+    def defended(self) -> "Mixture":
+        """With a wide, heavy-tailed component for each mode, which bounds the weights there."""
+        parts = [self._replace(shares=(1 - _DEFENSIVE_SHARE) * self.shares)]
+        for mode in range(self.mode_count):
+            mean, covariance = self.of_mode(mode).moments()
+            wide = Mixture.single(mean, _DEFENSIVE_WIDTH**2 * covariance)
+            share = _DEFENSIVE_SHARE * self.shares[self.modes == mode].sum(keepdims=True)
+            freedom = np.array([_DEFENSIVE_FREEDOM])
+            parts.append(Mixture(share, wide.means, wide.factors, freedom, wide.modes + mode))
+        return Mixture(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        chosen = generator.choice(len(self.shares), count, p=self.shares)
+        noise = generator.standard_normal((count, self.means.shape[1]))
+        freedom = self.degrees_of_freedom[chosen]
+        noise *= np.sqrt(freedom / generator.chisquare(freedom))[:, None]
+        for k, factor in enumerate(self.factors):
+            noise[chosen == k] = np.einsum("ij,nj->ni", factor, noise[chosen == k])
+        return self.means[chosen] + noise
+
+    def log_components(self, position: np.ndarray) -> np.ndarray:
+        """The log of each component's share times its density, of shape (components, points)."""
+        size, freedom = position.shape[1], self.degrees_of_freedom
+        squares = np.array(
+            [
+                squared_distance(position, mean, factor)
+                for mean, factor in zip(self.means, self.factors, strict=True)
+            ]
+        )
+        constants = (
+            np.log(self.shares)
+            + gammaln((freedom + size) / 2)
+            - gammaln(freedom / 2)
+            - size / 2 * np.log(freedom * math.pi)
+            - np.log(np.einsum("kii->ki", self.factors)).sum(axis=1)
+        )
+        return (constants - (freedom + size) / 2 * np.log1p(squares.T / freedom)).T
+
+    def log_density(self, position: np.ndarray) -> np.ndarray:
+        return log_sum(self.log_components(position), axis=0)
+
+    def nearest_mode(self, position: np.ndarray) -> np.ndarray:
+        """For each point, the mode of the component that is likeliest to have drawn it."""
+        return self.modes[self.log_components(position).argmax(axis=0)]
+
+
+def joined(modes: Sequence[Mixture], shares: np.ndarray) -> Mixture:
+    """One mixture of several, each of which becomes a mode with a share in these proportions."""
+    parts = [
+        mode._replace(shares=mode.shares * share / np.sum(shares), modes=0 * mode.modes + number)
+        for number, (mode, share) in enumerate(zip(modes, shares, strict=True))
+    ]
+    return Mixture(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def moments(position: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance under weights that sum to 1."""
+    # These products avoid BLAS, whose threads would spin on the cores that the filters need.
+    mean = np.einsum("n,ni->i", weights, position)
+    offsets = position - mean
+    return mean, np.einsum("ni,nj->ij", weights[:, None] * offsets, offsets)
+
+
+def squared_distance(position: np.ndarray, mean: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The squared Mahalanobis distance of each point, for the covariance factor factor'."""
+    return np.sum(np.einsum("ij,nj->ni", np.linalg.inv(factor), position - mean) ** 2, axis=1)

@@ -1,0 +1,61 @@
+"""A search that takes in the rows one by one, from priors that are widened towards zero."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxssm.inference.search.modes import ModeProposal
+from jaxssm.inference.shared.priors import Priors
+from jaxssm.inference.shared.problem import Problem
+from jaxssm.inference.shared.smc2_kernel import Smc2
+from jaxssm.runtime.random.streams import Seed
+
+_STRETCH = 4.0
+# A prior is vague if its lowest percentile lies this many log units below its median.
+_VAGUE_TAIL = 3.5
+
+
+@dataclass
+class RowByRow(Smc2):
+    """SMC² with moves that suit several modes, and with a filter that does not grow for noise."""
+
+    grows: bool = False
+
+    def fit_proposal(self, position: np.ndarray, least_variance: np.ndarray) -> ModeProposal:
+        return ModeProposal.fit(position, least_variance)
+
+
+class WidenedPriors(Priors):
+    """The priors, with the lower half of each vague one that starts at zero stretched downwards.
+
+    Exponential(0.001) is meant to say little, yet on the log scale it puts a rate of 0.001 at a
+    loss of 14 nats. The first rows would never make up for that, and the search would lose it.
+    """
+
+    def __init__(self, priors: Priors, seed: Seed, draws: int) -> None:
+        vars(self).update(vars(priors))
+        lowest, self.median = np.quantile(priors.sample(seed, draws), [0.01, 0.5], axis=0)
+        self.stretched = priors.start_at_zero() & (self.median - lowest > _VAGUE_TAIL)
+
+    def sample(self, seed: Seed, count: int) -> np.ndarray:
+        position = super().sample(seed, count)
+        return self.median + (position - self.median) * self._stretch(position)
+
+    def evaluate(self, position: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        stretch = self._stretch(position)
+        log_density = super().evaluate(self.median + (position - self.median) / stretch)[1]
+        return super().evaluate(position)[0], log_density - np.log(stretch).sum(axis=1)
+
+    def _stretch(self, position: np.ndarray) -> np.ndarray:
+        return np.where(self.stretched & (position < self.median), _STRETCH, 1)
+
+
+def widened(problem: Problem, seed: Seed, draws: int) -> Problem:
+    """Return the problem with `WidenedPriors`, or the problem itself if no prior is vague."""
+    priors = WidenedPriors(problem.priors, seed, draws)
+    if not priors.stretched.any():
+        return problem
+    wider = copy.copy(problem)
+    wider.priors = priors
+    return wider

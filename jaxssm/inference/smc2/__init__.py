@@ -1,1 +1,0 @@
-"""`smc2`: sequential Monte Carlo over parameters, each with a particle filter of its own."""
