@@ -1,4 +1,4 @@
-"""PMMH under outliers: the Gaussian filter, two adaptive ABC filters, and the true density."""
+"""Fits under outliers: the Gaussian filter, two adaptive ABC filters, and the true density."""
 
 from typing import Any
 
@@ -39,22 +39,23 @@ def methods(name: str, noise: str, particles: int) -> dict[str, tuple[ssm.Reacti
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--draws", type=int, default=750)
-    parser.add_argument("--particles", type=int, default=100)
+    parser.add_argument("--ess", type=int, default=200)
+    parser.add_argument(
+        "--particles", type=int, default=256, help="ABC's size, and the others' least"
+    )
+    parser.add_argument("--max-particles", type=int, default=2048)
+    parser.add_argument("--max-seconds", type=float, default=300, help="for each fit")
     args = parser.parse_args()
     particles = args.particles
+    limits = {"ess": args.ess, "max_particles": args.max_particles, "max_seconds": args.max_seconds}
     for name in args.studies:
         rows, free = [], 3 if name == "lotka_volterra" else 6
         drawing, axes = report.figure(len(NOISES), free, width=2.4, sharey="col")
         for noise, panels in zip(NOISES, axes, strict=True):
             study = STUDIES[name](noise)
-            # All methods start from the same rough fit, under the true density.
-            rough = {"filter": ssm.Bootstrap(particles), "max_particles": particles, "draws": 256}
-            start, _ = report.timed(ssm.smc2, 0, study.model, study.data, study.priors, **rough)
             for label, (model, filter) in methods(name, noise, particles).items():
-                call = {"filter": filter, "draws": args.draws, "start": start}
                 posterior, seconds = report.timed(
-                    ssm.pmmh, 1, model, study.data, study.priors, **call
+                    ssm.infer, 0, model, study.data, study.priors, filter=filter, **limits
                 )
                 table, place = posterior.summary(), METHODS.index(label)
                 truth = pd.Series(study.params)[table.index]
@@ -63,13 +64,15 @@ def main() -> None:
                     {
                         "noise": noise,
                         "method": label,
-                        "acceptance": posterior.diagnostics["acceptance"],
-                        "least ESS": table["ess"].min(),
-                        "most R-hat": table["r_hat"].max(),
+                        "filter": str(posterior.filter),
+                        "ESS": table["ess"].min(),
+                        "Pareto k": posterior.diagnostics["pareto_k"],
+                        "variance": posterior.diagnostics["loglik_variance"],
                         "95% intervals miss": ", ".join(missed) or "none",
                         "seconds": seconds,
                     }
                 )
+                print(noise, label, posterior, flush=True)
                 for ax, (parameter, row) in zip(panels, table.iterrows(), strict=True):
                     spread = np.array([[row["50%"] - row["2.5%"]], [row["97.5%"] - row["50%"]]])
                     ax.errorbar(

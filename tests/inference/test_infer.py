@@ -136,6 +136,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
     call, step = functools.partial(ssm.infer, 0, *LEVEL, **ONE), weighing.Weighing.step
     rounds = []
 
+    @functools.wraps(step)
     def interrupted(self, state):
         rounds.append(state.rounds)
         if len(rounds) == 3:
@@ -154,9 +155,10 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
 
 def test_tempering_takes_over_where_weights_are_poor(monkeypatch):
     monkeypatch.setattr(weighing, "_LOWEST_EFFICIENCY", 1.0)
-    posterior = ssm.infer(0, *LEVEL, **ONE, ess=3500)
+    monkeypatch.setattr(weighing, "_FEWEST_TO_JUDGE", 256)
+    posterior = ssm.infer(0, *LEVEL, **ONE, ess=1500)
     assert posterior.diagnostics["tempered"]
-    assert_moments(posterior.draws["a"], posterior.diagnostics["ess"], 1, 3**-0.5, least_ess=3500)
+    assert_moments(posterior.draws["a"], posterior.diagnostics["ess"], 1, 3**-0.5, least_ess=1500)
     assert_evidence(posterior, stats.multivariate_normal(cov=np.eye(2) + 1).logpdf([1, 2]))
 
 

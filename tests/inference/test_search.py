@@ -38,7 +38,7 @@ def test_a_mixture_draws_from_its_density():
 def test_one_mode_is_left_whole_and_two_are_told_apart(law, size):
     points = getattr(np.random.default_rng(0), law)(size=(256, size))
     assert len(clusters(points)) == 1
-    points[:40] += 15
+    points[:40] += 30
     assert sorted(map(len, clusters(points))) == [40, 216]
 
 

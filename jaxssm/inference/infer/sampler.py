@@ -213,13 +213,13 @@ def _warnings(
         "outliers with a law such as StudentT or NegativeBinomial. Otherwise raise max_particles, "
         "or narrow the priors."
     )
-    messages = []
     if not searched:
-        messages.append(
+        return [
             f"The time was up before the search had ended. The draws are {worth}, but they may lie "
             "far from the posterior or miss its best mode. Do not trust them. Raise max_seconds."
-        )
-    elif not state.ended:
+        ]
+    messages = []
+    if not state.ended:
         messages.append(f"The time was up. The draws are {worth}. Raise max_seconds for more.")
     if summary.heavy_tailed:
         messages.append(

@@ -23,13 +23,14 @@ from jaxssm.inference.shared.problem import FailureCounts
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.random.streams import Seed
 
-HIGHEST_PARETO_K = 0.7
+HIGHEST_PARETO_K, _HIGHEST_NOISELESS_K = 0.7, 0.5
 # The result holds this many equally weighted draws for each effective one that was asked for.
 DRAWS_PER_ESS = 4
 # Plain weights are poor below this ESS per draw, which is judged from this many draws on.
 _LOWEST_EFFICIENCY, _FEWEST_TO_JUDGE = 0.03, 1500
 _MOST_REMEDIES, _MOST_TEMPERINGS = 4, 8
 _LEAST_MODE_SHARE = 0.02
+_REFERENCE_WIDTH = 3.0
 # A round has at most this many lanes, or one batch, so that a clock or a checkpoint gets a turn.
 _LANES_PER_ROUND = 2**18
 
@@ -41,6 +42,8 @@ class WeighingState(NamedTuple):
     # Every draw so far. The proposal is fitted to all, and the result holds those from `first` on.
     draws: Batch
     first: int
+    # Whether the filter adds next to nothing to the weights' spread.
+    noiseless: bool
     rounds: int = 0
     remedies: int = 0
     # The number of draws that the result must hold before poor weights are judged again.
@@ -54,7 +57,14 @@ class WeighingState(NamedTuple):
     @classmethod
     def after(cls, adapted: AdaptationState) -> "WeighingState":
         first = len(adapted.batch.position)
-        return cls(adapted.mixture, adapted.choice, adapted.failures, adapted.batch, first)
+        return cls(
+            adapted.mixture,
+            adapted.choice,
+            adapted.failures,
+            adapted.batch,
+            first,
+            adapted.variance < 0.25,
+        )
 
     @property
     def counted(self) -> Batch:
@@ -97,6 +107,10 @@ class Weighing:
         if state.tempers:
             return state._replace(ended=ess >= self.ess or len(state.tempered) >= _MOST_TEMPERINGS)
         heavy_tailed = summary is not None and summary.heavy_tailed
+        if summary is not None and state.noiseless and summary.ess < 0.7 * count:
+            # Without noise a tail is the proposal's, and is heavier than it looks: the draws have
+            # not yet reached the ends of a curved ridge.
+            heavy_tailed |= summary.pareto_k > _HIGHEST_NOISELESS_K
         if ess >= self.ess and not heavy_tailed:
             return state._replace(ended=True)
         is_poor = heavy_tailed or ess < _LOWEST_EFFICIENCY * count
@@ -120,7 +134,7 @@ class Weighing:
         else:
             log_weights, pareto_k = pareto_smoothed(batch.log_weights)
             # Weights that are nearly even can have a steep little tail, which does no harm.
-            heavy_tailed = pareto_k > HIGHEST_PARETO_K and raw_ess < count / 2
+            heavy_tailed = pareto_k > HIGHEST_PARETO_K and raw_ess < 0.7 * count
             ess = raw_ess if pareto_k > 0.5 else math.inf
             if heavy_tailed:
                 # A mean of weights with such a tail converges only as count^(k - 1).
@@ -145,7 +159,7 @@ class Weighing:
             self.adaptation.problem,
             estimator,
             seed,
-            _proposal(state.mixture),
+            _with_least_shares(state.mixture).defended(),
             count,
             state.draws,
             state.failures,
@@ -155,7 +169,9 @@ class Weighing:
     def _tempered(self, state: WeighingState, seed: Seed) -> WeighingState:
         """Add one run of tempering and moves, from the proposal to the posterior."""
         draws = max(min(2 * self.ess, 8192), 2 * self.adaptation.draws)
-        filters, reference = (state.choice.of(self.adaptation.filters),), _proposal(state.mixture)
+        filters = (state.choice.of(self.adaptation.filters),)
+        # Tempering narrows a law far more surely than it spreads one along a ridge.
+        reference = _with_least_shares(state.mixture).widened(_REFERENCE_WIDTH).defended()
         sampler = Tempering(self.adaptation.problem, seed, filters, draws, reference=reference)
         run = drive(sampler, sampler.init, "tempering", False, deadline=self.deadline)
         state = state._replace(failures=state.failures.plus(run.failures))
@@ -210,10 +226,10 @@ class Weighing:
         return bool(np.median(luck) > np.median(batch.log_weights[top] - mean) / 2)
 
 
-def _proposal(mixture: Mixture) -> Mixture:
+def _with_least_shares(mixture: Mixture) -> Mixture:
     """Give every mode a least share, so that a wrong guess at its mass is put right."""
-    shares = np.maximum(np.bincount(mixture.modes, mixture.shares), _LEAST_MODE_SHARE)
-    return joined([mixture.of_mode(mode) for mode in range(len(shares))], shares).defended()
+    shares = np.maximum(mixture.mode_shares, _LEAST_MODE_SHARE)
+    return joined(mixture.by_mode(), shares)
 
 
 def _refitted(state: WeighingState, seed: Seed) -> Mixture:
@@ -221,7 +237,11 @@ def _refitted(state: WeighingState, seed: Seed) -> Mixture:
     old, generator = state.mixture, seed.child("refit").generator()
     # Draws from a tempering run are far better than the plain ones that came before.
     batch = state.counted if len(state.tempered) else take(state.draws, np.s_[-16_384:])
-    nearest, parts, evidence = _proposal(old).nearest_mode(batch.position), [], []
+    nearest, parts, evidence = (
+        _with_least_shares(old).defended().nearest_mode(batch.position),
+        [],
+        [],
+    )
     for mode in range(old.mode_count):
         own = (nearest == mode) & np.isfinite(batch.log_weights)
         position, log_weights = batch.position[own], batch.log_weights[own]

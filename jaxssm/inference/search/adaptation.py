@@ -27,11 +27,12 @@ from jaxssm.runtime.random.streams import Seed
 # With a log-likelihood variance v, an effective draw costs exp(v) / v, which is least at v = 1.
 # Past the second of these variances, a larger filter is worth compiling.
 _TARGET_VARIANCE, _TOLERABLE_VARIANCE = 0.9, 1.7
+_GROWTH = 8
 _MOST_ROUNDS_PER_FILTER, _MOST_TUNINGS = 10, 4
 # A mode is dropped once its evidence is this many nats below the best, whatever the noise hides.
 _NEGLIGIBLE = 10.0
 # The most nats that noise, or a fit that has not arrived, is taken to hide.
-_ROOM = 20.0
+_ROOM = 30.0
 
 
 class AdaptationState(NamedTuple):
@@ -46,8 +47,6 @@ class AdaptationState(NamedTuple):
     rounds: int = 0
     rounds_with_filter: int = 0
     tunings: int = 0
-    # Whether the proposal fits every mode, and whether the rounds have ended.
-    matched: bool = False
     ended: bool = False
 
 
@@ -62,6 +61,8 @@ class _Refit(NamedTuple):
     matched: bool
     # Draws from the mode, at which a filter can be tried.
     position: np.ndarray
+    # Those with the largest weights.
+    best: Batch
 
 
 @dataclass
@@ -90,7 +91,7 @@ class Adaptation:
 
     def step(self, state: AdaptationState) -> AdaptationState:
         seed, estimator = self.seed.child("round", state.rounds), self.estimator(state.choice)
-        old = [state.mixture.of_mode(mode) for mode in range(state.mixture.mode_count)]
+        old = state.mixture.by_mode()
         proposal, count = joined(old, np.ones(len(old))).defended(), self.draws * len(old)
         batch, failures = weighed_batch(
             self.problem, estimator, seed, proposal, count, state.batch, state.failures
@@ -103,7 +104,7 @@ class Adaptation:
                 estimator, seed.child("mode", number), mode, take(batch, nearest == number)
             )
         ]
-        refits = _merged(_contenders(refits, state))
+        refits = _merged(self._contenders(refits, state, seed))
         evidence = np.array([refit.log_evidence for refit in refits])
         shares = weights.normalised(np.maximum(evidence, -1e300)) + 1e-12
         noisiest = max(refits, key=lambda refit: refit.variance)
@@ -114,7 +115,6 @@ class Adaptation:
             variance=noisiest.variance,
             rounds=state.rounds + 1,
             rounds_with_filter=state.rounds_with_filter + 1,
-            matched=all(refit.matched for refit in refits),
         )
         if (self.sizes_filter or len(refits) > 1) and self._is_too_small(state):
             # A filter is noisier far from a mode, so it is sized only once the fit has arrived.
@@ -125,7 +125,10 @@ class Adaptation:
             if choice != state.choice:
                 return state._replace(choice=choice, rounds_with_filter=0)
         out_of_rounds = state.rounds_with_filter >= _MOST_ROUNDS_PER_FILTER
-        return state._replace(ended=state.matched or out_of_rounds)
+        # On a curved ridge no fit matches, and more rounds would shrink it to one straight part.
+        arrived = state.rounds_with_filter >= 2 and all(refit.steady for refit in refits)
+        matched = all(refit.matched for refit in refits)
+        return state._replace(ended=matched or arrived or out_of_rounds)
 
     def params(self, position: np.ndarray) -> dict[str, Array]:
         return self.problem.bound.params(evaluated_priors(self.problem, position)[0], len(position))
@@ -134,18 +137,25 @@ class Adaptation:
         """Refit one mode to its own draws. It becomes several if those fall apart."""
         generator, count = seed.generator(), len(batch.position)
         if not np.isfinite(batch.log_weights).any():
-            return [_Refit(old, -math.inf, math.inf, True, False, old.draw(generator, 8))]
+            return [_Refit(old, -math.inf, math.inf, True, False, old.draw(generator, 8), batch)]
         tempered = weights.flattened_to(batch.log_weights, count / 4)
         chosen = generator.permutation(weights.systematic(generator, tempered, self.draws))
+        best = take(batch, np.argsort(batch.log_weights)[-8:])
         variance, position = 0.0, batch.position[chosen]
         if estimator.filter.is_noisy(self.problem.process):
             variance = tuning.measure(estimator, seed, self.params(position[:8]), 8, 8).variance
         log_evidence, (mean, covariance) = weights.log_sum(batch.log_weights), old.moments()
         if (parts := modes.fit_modes(generator, position, 0.01 * covariance)).mode_count > 1:
-            shares = np.bincount(parts.modes, parts.shares)
+            shares = parts.mode_shares
             return [
                 _Refit(
-                    parts.of_mode(k), log_evidence + np.log(share), variance, False, False, position
+                    parts.of_mode(k),
+                    log_evidence + np.log(share),
+                    variance,
+                    False,
+                    False,
+                    position,
+                    best,
                 )
                 for k, share in enumerate(shares)
             ]
@@ -156,7 +166,37 @@ class Adaptation:
         steady = bool(shift < 0.3 * len(mean) and abs(growth) < 0.6 * len(mean))
         efficiency = weights.effective_size(batch.log_weights) / count
         matched = efficiency > (0.2 * math.exp(-min(variance, 3)) if steady else 0.5)
-        return [_Refit(new, log_evidence, variance, steady, matched, position)]
+        return [_Refit(new, log_evidence, variance, steady, matched, position, best)]
+
+    def _contenders(self, refits: list[_Refit], state: AdaptationState, seed: Seed) -> list[_Refit]:
+        """Drop the modes that cannot matter, and keep the others, best first."""
+        best, *others = sorted(refits, key=lambda refit: -refit.log_evidence)[: modes.MOST_MODES]
+        kept = [best]
+        for number, refit in enumerate(others):
+            if best.log_evidence == -math.inf:
+                kept.append(refit)
+                continue
+            deficit = best.log_evidence - _NEGLIGIBLE - refit.log_evidence
+            if state.rounds < 3 and not refit.steady and refit.variance <= _TOLERABLE_VARIANCE:
+                # A fit that is still moving may yet gain.
+                deficit -= _ROOM
+            elif 0 < deficit < min(refit.variance / 2, _ROOM):
+                # A noisy filter usually understates the evidence, by up to half its variance.
+                deficit -= self._gain_from_more_particles(refit, state, seed.child("trial", number))
+            if deficit <= 0:
+                kept.append(refit)
+        return kept
+
+    def _gain_from_more_particles(self, refit: _Refit, state: AdaptationState, seed: Seed) -> float:
+        """Return how much higher a larger filter puts the likelihood of a mode's best draws."""
+        estimator = self.estimator(state.choice)
+        if not estimator.can_grow:
+            return 0.0
+        particles = min(_GROWTH * state.choice.particles, self.max_particles)
+        larger, best = self.estimator(state.choice._replace(particles=particles)), refit.best
+        params = self.params(np.repeat(best.position, 2, axis=0))
+        loglik = larger.run(seed, params, 2 * len(best.position))[0].loglik
+        return float(loglik.max() - best.loglik.max())
 
     def _is_too_small(self, state: AdaptationState) -> bool:
         if state.choice.particles < self.least_particles:
@@ -175,32 +215,15 @@ class Adaptation:
         if particles < self.least_particles:
             return state.choice._replace(particles=self.least_particles)
         estimator = self.estimator(state.choice)
-        # Another kind of filter costs a compilation, so it is tried only where much is to gain.
-        rivals = state.tunings == 0 and state.variance > 8 * _TARGET_VARIANCE
+        # Another kind of filter costs a compilation, and the smallest sizes rank the kinds wrongly.
+        rivals = state.tunings == 1 and state.variance > 3 * _TARGET_VARIANCE
         filters = [f.resized(particles) for f in self.filters] if rivals else [estimator.filter]
         # A few very low estimates can inflate a small filter's variance, so it grows by steps.
-        most, points = min(self.max_particles, 8 * particles), self.params(position[:8])
+        most, points = min(self.max_particles, _GROWTH * particles), self.params(position[:8])
         best = tuning.choose(estimator, filters, seed, points, 8, _TARGET_VARIANCE, most).filter
         return FilterChoice.among(
             self.filters, best.resized(max(best.particles, self.least_particles))
         )
-
-
-def _contenders(refits: list[_Refit], state: AdaptationState) -> list[_Refit]:
-    """Drop the modes that cannot matter, and keep the others, best first.
-
-    A noisy filter usually understates a mode's evidence, by up to half its variance. A poor mode is
-    noisy too, so that room shrinks each time that the filter grows. A fit that is still moving may
-    gain as well, and gets more room in the first rounds.
-    """
-    refits = sorted(refits, key=lambda refit: -refit.log_evidence)
-
-    def may_matter(refit: _Refit) -> bool:
-        room = min(refit.variance / 2, _ROOM / 4**state.tunings)
-        room += _ROOM if state.rounds < 3 and not refit.steady else 0
-        return refit.log_evidence + room > refits[0].log_evidence - _NEGLIGIBLE
-
-    return [refits[0], *filter(may_matter, refits[1 : modes.MOST_MODES])]
 
 
 def _merged(refits: list[_Refit]) -> list[_Refit]:

@@ -56,9 +56,11 @@ class Located(NamedTuple):
     def points(self, seed: Seed, count: int = SEARCH_DRAWS) -> np.ndarray:
         """Return rough draws from the posterior, at each of which a filter survived."""
         batch, mixture = self.state.batch, self.state.mixture
-        nearest = joined(self._modes, np.ones(len(self._modes))).nearest_mode(batch.position)
+        nearest = joined(mixture.by_mode(), np.ones(mixture.mode_count)).nearest_mode(
+            batch.position
+        )
         log_weights = np.full(len(nearest), -np.inf)
-        for mode, share in enumerate(np.bincount(mixture.modes, mixture.shares)):
+        for mode, share in enumerate(mixture.mode_shares):
             own = (nearest == mode) & np.isfinite(batch.log_weights)
             if own.any():
                 even = weights.flattened_to(batch.log_weights[own], own.sum() / 4)
@@ -70,9 +72,7 @@ class Located(NamedTuple):
     def missed_modes(self, position: np.ndarray) -> list[str]:
         """Return a warning if another sampler's draws leave out a mode that holds much mass."""
         mixture, size = self.state.mixture, position.shape[1]
-        for mode, share in zip(
-            self._modes, np.bincount(mixture.modes, mixture.shares), strict=True
-        ):
+        for mode, share in zip(mixture.by_mode(), mixture.mode_shares, strict=True):
             mean, covariance = mode.moments()
             distances = squared_distance(position, mean, np.linalg.cholesky(covariance))
             held = np.mean(distances < 2 * stats.chi2.ppf(0.999, size))
@@ -85,10 +85,6 @@ class Located(NamedTuple):
                     "this result. Use infer, which weighs every mode that it finds."
                 ]
         return []
-
-    @property
-    def _modes(self) -> list[Mixture]:
-        return [self.state.mixture.of_mode(k) for k in range(self.state.mixture.mode_count)]
 
 
 @dataclass
@@ -115,7 +111,7 @@ class Search:
         choice, failures, endings = self._searched(start)
         generator, guess = self.seed.child("modes").generator(), self._guess()
         found = [modes.fit_modes(generator, ending, guess) for ending in endings]
-        parts = [mixture.of_mode(k) for mixture in found for k in range(mixture.mode_count)]
+        parts = [mode for mixture in found for mode in mixture.by_mode()]
         groups = [joined([parts[k] for k in g], np.ones(len(g))) for g in modes.overlapping(parts)]
         on_cpu = (self.problem.devices or jax.devices())[0].platform == "cpu"
         adaptation = Adaptation(
@@ -163,7 +159,10 @@ class Search:
         references: dict[str, Mixture | None] = {"tempering": None}
         if start is not None:
             generator = self.seed.child("start").generator()
-            references["from start"] = modes.fit_modes(generator, start, self._guess()).defended()
+            near = modes.fit_modes(generator, start, self._guess())
+            # Nothing tells how wide the posterior is around given values, so narrower laws join in.
+            scales = [near._replace(factors=near.factors * scale) for scale in (1, 0.1, 0.01)]
+            references["from start"] = joined(scales, np.array([4.0, 1, 1]))
         for label, reference in references.items():
             seed = self.seed.child(label)
             sampler = Tempering(

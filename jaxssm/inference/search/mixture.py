@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from jaxssm.inference.shared.weights import effective_size, log_sum, normalised
 
-_MOST_COMPONENTS = 4
+_MOST_COMPONENTS = 6
 _EM_STEPS = 25
 # The share of a defensive component, its degrees of freedom, and how much wider it is.
 _DEFENSIVE_SHARE, _DEFENSIVE_FREEDOM, _DEFENSIVE_WIDTH = 0.06, 4.0, 1.6
@@ -77,6 +77,13 @@ class Mixture(NamedTuple):
     def mode_count(self) -> int:
         return int(self.modes.max()) + 1
 
+    @property
+    def mode_shares(self) -> np.ndarray:
+        return np.bincount(self.modes, self.shares)
+
+    def by_mode(self) -> list["Mixture"]:
+        return [self.of_mode(mode) for mode in range(self.mode_count)]
+
     def of_mode(self, mode: int) -> "Mixture":
         """The components that cover one mode, as a mixture of their own."""
         part = Mixture(*(field[self.modes == mode] for field in self))
@@ -89,14 +96,18 @@ class Mixture(NamedTuple):
 
     def defended(self) -> "Mixture":
         """With a wide, heavy-tailed component for each mode, which bounds the weights there."""
-        parts = [self._replace(shares=(1 - _DEFENSIVE_SHARE) * self.shares)]
-        for mode in range(self.mode_count):
-            mean, covariance = self.of_mode(mode).moments()
-            wide = Mixture.single(mean, _DEFENSIVE_WIDTH**2 * covariance)
-            share = _DEFENSIVE_SHARE * self.shares[self.modes == mode].sum(keepdims=True)
-            freedom = np.array([_DEFENSIVE_FREEDOM])
-            parts.append(Mixture(share, wide.means, wide.factors, freedom, wide.modes + mode))
-        return Mixture(*map(np.concatenate, zip(*parts, strict=True)))
+        own = self._replace(shares=(1 - _DEFENSIVE_SHARE) * self.shares)
+        wide = self.widened(_DEFENSIVE_WIDTH)._replace(
+            shares=_DEFENSIVE_SHARE * self.mode_shares,
+            degrees_of_freedom=np.full(self.mode_count, _DEFENSIVE_FREEDOM),
+        )
+        return Mixture(*map(np.concatenate, zip(own, wide, strict=True)))
+
+    def widened(self, scale: float) -> "Mixture":
+        """With one component for each mode, which is `scale` times as wide as that mode."""
+        shapes = [mode.moments() for mode in self.by_mode()]
+        parts = [Mixture.single(mean, scale**2 * covariance) for mean, covariance in shapes]
+        return joined(parts, self.mode_shares)
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
         chosen = generator.choice(len(self.shares), count, p=self.shares)

@@ -59,9 +59,9 @@ class ModeProposal(NamedTuple):
         guess = np.diag(least_variance + 1e-3 * position.var(axis=0) + 1e-24)
         # EM's starting points need not be random here, since any proposal is valid.
         fitted = fit_modes(np.random.default_rng(0), position, guess)
-        modes = [fitted.of_mode(mode) for mode in range(fitted.mode_count)]
+        modes = fitted.by_mode()
         # Evener shares keep proposing in a mode that has few draws now, but may gain later.
-        shares = np.sqrt(np.bincount(fitted.modes, fitted.shares))
+        shares = np.sqrt(fitted.mode_shares)
         factors = np.linalg.cholesky(np.array([mode.moments()[1] for mode in modes]))
         return cls(joined(modes, shares), factors)
 

@@ -19,6 +19,7 @@ from jaxssm.inference.shared.smc2_kernel import Smc2State, largest_increment
 from jaxssm.runtime.random.streams import Seed
 
 _MOST_LEVELS = 200
+_FINAL_MOVE_ROUNDS = 2
 _STUCK_ACCEPTANCE = 0.15
 
 
@@ -79,6 +80,10 @@ class Tempering(RowByRow):
             state, acceptances, _ = self._move(state, seed, power)
             stuck = self.ends_when_stuck and acceptances[-1] < _STUCK_ACCEPTANCE
             ended = power == 1 or (stuck and self._is_too_noisy(state, seed, power))
+        if power == 1 and not self.ends_when_stuck:
+            # The tails are the last part to fill, well after the ranks have mixed.
+            for extra in range(_FINAL_MOVE_ROUNDS):
+                state, _, _ = self._move(state, seed.child("final", extra), power)
         row = {"power": power, "ess": ess, "ended": ended}
         return state._replace(history=weights.extended(state.history, row))
 
