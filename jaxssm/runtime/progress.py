@@ -17,27 +17,33 @@ _COMPILE_EVENTS = "/jax/core/compile/"
 class Progress:
     """Work done out of a total. The time that JAX spends compiling stays out of the estimate."""
 
-    def __init__(self, label: str, total: int, done: int, bar: Any) -> None:
-        self.label, self.total, self.done, self.remark, self._bar = label, total, done, "", bar
-        self._first_done, self._began = done, time.monotonic()
+    def __init__(self, label: str, total: int, bar: Any) -> None:
+        self.label, self.total, self.done, self.remark, self._bar = label, total, 0, "", bar
+        self._first_done, self._began = 0, time.monotonic()
         self._lock = threading.Lock()
         # Compilations nest, and run in several threads, so those in hand are counted.
-        self._compilations, self._compiling_since, self._seconds_compiling = 0, 0.0, 0.0
+        self._compilations, self._compiling_since, self._seconds_left_out = 0, 0.0, 0.0
         # The seconds of real work that led to `done`.
         self._seconds_working = 0.0
 
     def advance(self, count: int) -> None:
         self.report(self.done + count, self.total, self.remark)
 
+    def begin(self, done: int, total: int, remark: str) -> None:
+        """Measure the pace from here on."""
+        with self._lock:
+            self.done = self._first_done = done
+            self._seconds_left_out += self._working_until(time.monotonic())
+        self.report(done, total, remark)
+
     def report(self, done: int, total: int, remark: str) -> None:
         """Record the work done, which falls if a sampler starts again."""
-        working = self._working_until(time.monotonic())
+        if done < self.done:
+            self.begin(done, total, remark)
+            return
         with self._lock:
-            if done < self.done:
-                self._first_done = done
-                self._seconds_compiling += working
-                working = 0.0
-            self.done, self.total, self.remark, self._seconds_working = done, total, remark, working
+            self.done, self.total, self.remark = done, total, remark
+            self._seconds_working = self._working_until(time.monotonic())
         if self._bar is not None:
             self._bar.total = total
             self._bar.set_postfix_str(self.status(), refresh=False)
@@ -70,32 +76,30 @@ class Progress:
         if event.startswith(_COMPILE_EVENTS):
             with self._lock:
                 if self._compilations == 1:
-                    self._seconds_compiling += time.monotonic() - self._compiling_since
+                    self._seconds_left_out += time.monotonic() - self._compiling_since
                 self._compilations = max(self._compilations - 1, 0)
 
     def _working_until(self, now: float) -> float:
         in_hand = now - self._compiling_since if self._compilations else 0.0
-        return now - self._began - self._seconds_compiling - in_hand
+        return now - self._began - self._seconds_left_out - in_hand
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool | None, total: int, label: str, done: int = 0) -> Iterator[Progress]:
+def progress_bar(shown: bool | None, total: int, label: str) -> Iterator[Progress]:
     """Show progress while the block runs.
 
     With `shown=None` there is a bar on a terminal or in a notebook, and elsewhere a line a minute.
     """
     if shown is not None and not shown:
-        yield Progress(label, total, done, None)
+        yield Progress(label, total, None)
         return
     bar = None
     if shown or "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
         from tqdm import tqdm
 
         layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
-        bar = tqdm(
-            desc=label, total=total, initial=done, leave=False, miniters=0, bar_format=layout
-        )
-    progress, ended = Progress(label, total, done, bar), threading.Event()
+        bar = tqdm(desc=label, total=total, leave=False, miniters=0, bar_format=layout)
+    progress, ended = Progress(label, total, bar), threading.Event()
 
     def keep_showing() -> None:
         # A step or a compilation can take minutes, so this does not wait for the sampler.

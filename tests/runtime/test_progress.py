@@ -13,7 +13,7 @@ COMPILING = "/jax/core/compile/backend_compile_duration"
 def test_compiling_is_named_and_left_out_of_the_estimate(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    shown = progress.Progress("fit", 31, 0, None)
+    shown = progress.Progress("fit", 31, None)
     shown.compilation_began(COMPILING, 0)
     now[0] = 300
     assert shown.status() == "compiling"

@@ -28,6 +28,8 @@ from jaxssm.runtime.random.streams import Seed
 # Past the second of these variances, a larger filter is worth compiling.
 _TARGET_VARIANCE, _TOLERABLE_VARIANCE = 0.9, 1.7
 _GROWTH = 8
+# Thousands of runs of this many events take longer than compiling a smaller filter.
+_COSTLY_EVENTS = 3e5
 _MOST_ROUNDS_PER_FILTER, _MOST_TUNINGS = 10, 4
 # A mode is dropped once its evidence is this many nats below the best, whatever the noise hides.
 _NEGLIGIBLE = 10.0
@@ -59,9 +61,7 @@ class _Refit(NamedTuple):
     # Whether the fit hardly moved, and whether the weights were as even as the noise allows.
     steady: bool
     matched: bool
-    # Draws from the mode, at which a filter can be tried.
-    position: np.ndarray
-    # Those with the largest weights.
+    # The draws with the largest weights, at which filters are tried.
     best: Batch
 
 
@@ -116,11 +116,11 @@ class Adaptation:
             rounds=state.rounds + 1,
             rounds_with_filter=state.rounds_with_filter + 1,
         )
-        if (self.sizes_filter or len(refits) > 1) and self._is_too_small(state):
+        if (self.sizes_filter or len(refits) > 1) and self._needs_resizing(state):
             # A filter is noisier far from a mode, so it is sized only once the fit has arrived.
             if not (noisiest.steady or state.rounds_with_filter >= 4):
                 return state
-            choice = self._better_filter(state, seed.child("tuning"), noisiest.position)
+            choice = self._better_filter(state, seed.child("tuning"), noisiest)
             state = state._replace(tunings=state.tunings + 1)
             if choice != state.choice:
                 return state._replace(choice=choice, rounds_with_filter=0)
@@ -137,26 +137,21 @@ class Adaptation:
         """Refit one mode to its own draws. It becomes several if those fall apart."""
         generator, count = seed.generator(), len(batch.position)
         if not np.isfinite(batch.log_weights).any():
-            return [_Refit(old, -math.inf, math.inf, True, False, old.draw(generator, 8), batch)]
+            return [_Refit(old, -math.inf, math.inf, True, False, batch)]
         tempered = weights.flattened_to(batch.log_weights, count / 4)
         chosen = generator.permutation(weights.systematic(generator, tempered, self.draws))
-        best = take(batch, np.argsort(batch.log_weights)[-8:])
+        alive = np.isfinite(batch.log_weights).sum()
+        best = take(batch, np.argsort(batch.log_weights)[-min(alive, 8) :])
         variance, position = 0.0, batch.position[chosen]
         if estimator.filter.is_noisy(self.problem.process):
-            variance = tuning.measure(estimator, seed, self.params(position[:8]), 8, 8).variance
+            variance = tuning.measure(
+                estimator, seed, self.params(best.position), len(best.position), 8
+            ).variance
         log_evidence, (mean, covariance) = weights.log_sum(batch.log_weights), old.moments()
         if (parts := modes.fit_modes(generator, position, 0.01 * covariance)).mode_count > 1:
             shares = parts.mode_shares
             return [
-                _Refit(
-                    parts.of_mode(k),
-                    log_evidence + np.log(share),
-                    variance,
-                    False,
-                    False,
-                    position,
-                    best,
-                )
+                _Refit(parts.of_mode(k), log_evidence + np.log(share), variance, False, False, best)
                 for k, share in enumerate(shares)
             ]
         new = Mixture.fit(generator, batch.position, tempered, covariance)
@@ -166,7 +161,7 @@ class Adaptation:
         steady = bool(shift < 0.3 * len(mean) and abs(growth) < 0.6 * len(mean))
         efficiency = weights.effective_size(batch.log_weights) / count
         matched = efficiency > (0.2 * math.exp(-min(variance, 3)) if steady else 0.5)
-        return [_Refit(new, log_evidence, variance, steady, matched, position, best)]
+        return [_Refit(new, log_evidence, variance, steady, matched, best)]
 
     def _contenders(self, refits: list[_Refit], state: AdaptationState, seed: Seed) -> list[_Refit]:
         """Drop the modes that cannot matter, and keep the others, best first."""
@@ -198,29 +193,40 @@ class Adaptation:
         loglik = larger.run(seed, params, 2 * len(best.position))[0].loglik
         return float(loglik.max() - best.loglik.max())
 
-    def _is_too_small(self, state: AdaptationState) -> bool:
-        if state.choice.particles < self.least_particles:
+    def _needs_resizing(self, state: AdaptationState) -> bool:
+        """Say whether the filter is too noisy, or so precise and costly that it should shrink."""
+        particles = state.choice.particles
+        if particles < self.least_particles:
             return True
-        return (
-            state.variance > _TOLERABLE_VARIANCE
-            and state.tunings < _MOST_TUNINGS
-            and state.choice.particles < self.max_particles
-            and self.estimator(state.choice).can_grow
-        )
+        if state.tunings >= _MOST_TUNINGS or not self.estimator(state.choice).can_grow:
+            return False
+        if state.variance > _TOLERABLE_VARIANCE:
+            return particles < self.max_particles or state.tunings < 2
+        is_costly = np.median(state.batch.events) > _COSTLY_EVENTS
+        has_room = state.tunings > 0 and particles > self.least_particles
+        return bool(is_costly and has_room and state.variance < _TARGET_VARIANCE / 2.5)
 
-    def _better_filter(
-        self, state: AdaptationState, seed: Seed, position: np.ndarray
-    ) -> FilterChoice:
+    def _better_filter(self, state: AdaptationState, seed: Seed, mode: _Refit) -> FilterChoice:
         particles = state.choice.particles
         if particles < self.least_particles:
             return state.choice._replace(particles=self.least_particles)
-        estimator = self.estimator(state.choice)
+        estimator, position = self.estimator(state.choice), mode.best.position
+        if mode.log_evidence == -math.inf:
+            position = mode.mixture.draw(seed.generator(), 8)
         # Another kind of filter costs a compilation, and the smallest sizes rank the kinds wrongly.
         rivals = state.tunings == 1 and state.variance > 3 * _TARGET_VARIANCE
-        filters = [f.resized(particles) for f in self.filters] if rivals else [estimator.filter]
+        if rivals and len(self.filters) > 1:
+            # The fit is still rough here, so the size is left to a later round.
+            filters = [filter.resized(particles) for filter in self.filters]
+            arguments = self.params(position), len(position), _TARGET_VARIANCE, particles
+            best = tuning.choose(estimator, filters, seed, *arguments).filter
+            if type(best) is not type(estimator.filter):
+                return FilterChoice.among(self.filters, best)
         # A few very low estimates can inflate a small filter's variance, so it grows by steps.
-        most, points = min(self.max_particles, _GROWTH * particles), self.params(position[:8])
-        best = tuning.choose(estimator, filters, seed, points, 8, _TARGET_VARIANCE, most).filter
+        most, points = min(self.max_particles, _GROWTH * particles), self.params(position)
+        best = tuning.choose(
+            estimator, [estimator.filter], seed, points, len(position), _TARGET_VARIANCE, most
+        ).filter
         return FilterChoice.among(
             self.filters, best.resized(max(best.particles, self.least_particles))
         )

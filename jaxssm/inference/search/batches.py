@@ -84,8 +84,9 @@ def _log_chances(log_prior: np.ndarray, modes: np.ndarray) -> np.ndarray:
     log_chances = np.full(len(log_prior), -np.inf)
     for mode in np.unique(modes[np.isfinite(log_prior)]):
         own = (modes == mode) & np.isfinite(log_prior)
-        low, high = np.quantile(log_prior[own], [0.1, 0.9])
-        log_chances[own] = np.minimum(log_prior[own] - (low - (high - low) - _STEEP_FALL), 0)
+        middle, high = np.quantile(log_prior[own], [0.5, 0.9])
+        floor = middle - 3 * (high - middle) - _STEEP_FALL
+        log_chances[own] = np.minimum(log_prior[own] - floor, 0)
     return log_chances
 
 

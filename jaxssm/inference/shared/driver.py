@@ -35,10 +35,12 @@ def drive(
     saved = None
     if checkpoint and label in checkpoint.stages:
         saved = from_plain(typing.get_type_hints(stepper.step)["return"], checkpoint.stages[label])
-    state = init() if saved is None else saved
-    done, total, remark = stepper.progress(state)
-    try:
-        with progress_bar(progress, total, label, done) as bar:
+    # The bar opens first, since the first state may take a compilation or some tuning.
+    with progress_bar(progress, 1, label) as bar:
+        state = init() if saved is None else saved
+        done, total, remark = stepper.progress(state)
+        bar.begin(done, total, remark)
+        try:
             while done < total:
                 state = stepper.step(state)
                 done, total, remark = stepper.progress(state)
@@ -47,8 +49,8 @@ def drive(
                     checkpoint.keep(label, state)
                 if deadline is not None and time.monotonic() >= deadline:
                     break
-    finally:
-        # The last whole step is saved even after Ctrl-C or an error.
-        if checkpoint and state is not saved:
-            checkpoint.keep(label, state, now=True)
+        finally:
+            # The last whole step is saved even after Ctrl-C or an error.
+            if checkpoint and state is not saved:
+                checkpoint.keep(label, state, now=True)
     return state
