@@ -151,6 +151,7 @@ def test_batched_gives_each_entry_its_own_parameters():
     assert (found[1] == -np.inf).all()
 
 
+@pytest.mark.slow
 def test_guidance_follows_binomial_and_negative_binomial_columns():
     model = MODEL.replace(
         observe={"sick": "Binomial(I, 0.8)", "cases": "NegativeBinomial(infection, 20)"}, gaps=None
@@ -237,6 +238,7 @@ def thinned(key, state, params, t):
     return jax.random.binomial(key, state["I"], 0.5)
 
 
+@pytest.mark.slow
 def test_simulated_observations_need_abc():
     model = MODEL.replace(observe={"y": ssm.Simulated(thinned)}, gaps=None)
     data = ssm.Data([1, 2], {"y": [1, 2]})
@@ -277,6 +279,7 @@ def test_a_users_own_proposal_is_unbiased_and_quieter():
         ssm.loglik(0, model, data, filter=ssm.Auxiliary(32, lambda key, x, *_: x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", [MAIN[0], MAIN[0].resized(8192)], ids=["small", "oversized"])
 def test_the_recommended_size_gives_the_variance_asked_for(filter):
     found = ssm.recommend_particles(
@@ -309,6 +312,6 @@ def test_bad_settings_name_the_cure(make, message):
 
 
 def test_guidance_is_refused_for_continuous_amounts():
-    smooth = MODEL.replace(simulator=ssm.Langevin(0.1), observe={"I": "Normal(I, 1)"})
+    smooth = MODEL.replace(simulator=ssm.Langevin(0.1), observe={"I": "Normal(I, 1)"}, gaps=None)
     with pytest.raises(ssm.ModelError, match=r"Gillespie\(\) or TauLeap.*Use Bootstrap"):
         ssm.loglik(0, smooth, ssm.Data([1], {"I": [2]}), PARAMS, filter=ssm.Auxiliary(10))

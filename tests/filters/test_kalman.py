@@ -133,6 +133,7 @@ def test_a_model_that_ignores_dt_is_forecast_step_by_step():
         ssm.loglik(0, model, ssm.Data([1, 2, 4], {"volume": [1, 1, 1]}), {"phi": 0.8})
 
 
+@pytest.mark.slow
 def test_smoothed_paths_spare_a_state_of_a_much_smaller_scale():
     model = LEVEL.replace(
         initial_covariance=[1e4, 1e-4],
@@ -294,6 +295,7 @@ def test_nile(reference):
     )
 
 
+@pytest.mark.slow
 def test_mle_finds_the_nile_optimum(reference):
     fit = ssm.mle(0, LEVEL, ssm.read_csv(reference / "nile.csv"), {"q": 100.0, "r": 1000.0})
     assert fit.params == pytest.approx(NILE, rel=2e-3)

@@ -162,6 +162,7 @@ def test_tempering_takes_over_where_weights_are_poor(monkeypatch):
     assert_evidence(posterior, stats.multivariate_normal(cov=np.eye(2) + 1).logpdf([1, 2]))
 
 
+@pytest.mark.slow
 def test_a_curved_ridge():
     model = still({"y": "Normal(b - a * a, 0.05)"})
     priors = {"a": dist.Normal(0, 1), "b": dist.Normal(0, 3)}
@@ -242,7 +243,6 @@ def test_the_stated_errors_hold_over_50_seeds_on_abakaliki():
                 (posterior.log_evidence + 62.812) / posterior.diagnostics["log_evidence_error"],
             ]
         )
-    print(np.mean(errors, axis=0), np.sqrt(np.mean(np.square(errors), axis=0)))
     # Each column should be standard normal, so its sum of squares is chi-squared.
     low, high = stats.chi2.interval(1 - 2 * stats.norm.sf(SIGMAS), 50)
     squares = np.square(errors).sum(axis=0)

@@ -23,6 +23,7 @@ def exact(k, p, shift, sd):
     return (terms + stats.norm.logpdf(DATA["level"], shift, sd)).sum()
 
 
+@pytest.mark.slow
 def test_if2_with_positive_bounded_free_and_fixed_parameters():
     start, bounds = {"k": 1.0, "p": 0.5, "shift": 1.0}, {"p": (0, 1), "shift": (None, None)}
     fit = ssm.mle(
@@ -83,6 +84,7 @@ SMALL = {"starts": 2, "particles": 250}
 CLOSE = 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [COUNTS.mean(), 10.0])
 def test_if2_cools_to_a_narrow_likelihoods_width(start):
     fit, error = ssm.mle(0, *COUNTED, {"k": start}, iterations=30, **SMALL), (1000 / 30) ** 0.5

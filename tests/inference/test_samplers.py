@@ -131,6 +131,7 @@ def test_missing_data_give_back_the_prior(name):
     assert posterior.log_evidence in (None, pytest.approx(0, abs=1e-4 + SIGMAS * error))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GENERAL)
 def test_bounded_unbounded_and_vector_priors(name):
     priors = {
@@ -242,6 +243,7 @@ def test_smc2_tempers_a_vague_prior():
     )
 
 
+@pytest.mark.slow
 def test_smc2_grows_a_filter_that_is_too_small():
     data = ssm.Data(np.arange(1, 9), {"n": [2, 0, 5, 1, 3, 2, 4, 1]})
     posterior = SAMPLERS["smc2"](

@@ -40,6 +40,7 @@ def test_a_transition_keeps_the_fitted_step(times):
     assert_mean(predicted(EULER, BLANK, times).states["x"][:, -1], 200 * 1.25**30)
 
 
+@pytest.mark.slow
 def test_times_between_transitions_are_flagged_and_leave_the_others_alone():
     with pytest.warns(ssm.RunWarning, match=r"t = 4.5 cannot be reached.*split_steps"):
         found = predicted(EULER, BLANK, [4.5, 6, 12.25, 12.5, 14]).states["x"]
@@ -49,6 +50,7 @@ def test_times_between_transitions_are_flagged_and_leave_the_others_alone():
     assert_mean(split[:, -1], 200 * 1.25**10 * 1.125**2)
 
 
+@pytest.mark.slow
 def test_times_that_differ_by_rounding_are_on_the_steps():
     data = ssm.Data([0.1, 0.2, 0.3], {"y": [np.nan] * 3})
     found = predicted(EULER, data, np.arange(3, 8) * 0.1).states["x"]
@@ -63,12 +65,14 @@ def test_a_fixed_step_is_not_shortened_by_other_times(simulator):
     assert (np.diff(found) >= 0).all()
 
 
+@pytest.mark.slow
 def test_a_fixed_step_is_not_lengthened_by_a_distant_time():
     # Daily rows cut a dt of 0.9 down to half a day.
     found = predicted(GROWTH.replace(simulator=ssm.TauLeap(0.9)), BLANK, [20]).states["X"]
     assert_mean(found, 200 * 1.125**40)
 
 
+@pytest.mark.slow
 def test_times_inside_leaps_respect_events_incidence_and_the_data():
     model = ssm.ReactionModel(
         "move: A -> B, rate = r",
@@ -91,6 +95,7 @@ def test_times_inside_leaps_respect_events_incidence_and_the_data():
     assert_mean(b[:, 7] - b[:, 6] - a[:, 6] * -np.expm1(-0.5) / 2, 0)
 
 
+@pytest.mark.slow
 def test_steps_that_differ_between_draws_are_flagged():
     model = GROWTH.replace(
         reactions="X -> 2 X, rate = 0.1 if t < r else 0", simulator=ssm.TauLeap(1)

@@ -88,7 +88,12 @@ def test_forecasts_take_dates():
 
 def test_predict_shows_its_progress(monkeypatch):
     counts = []
-    monkeypatch.setattr(tqdm, "update", lambda self, runs: counts.append(runs))
+
+    def update(bar, runs):
+        counts.append(runs)
+        bar.n += runs
+
+    monkeypatch.setattr(tqdm, "update", update)
     data = ssm.Data([1, 2], {"n": [2, 1]})
     posterior_of(ARRIVALS, data, k=[2.0]).predict(0, [5], paths=1000, progress=True)
     assert sum(counts) == 1000

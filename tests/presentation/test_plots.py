@@ -313,7 +313,7 @@ def test_fit_draws_the_quantiles_of_complete_paths(arrivals, monkeypatch):
 
 
 def test_fit_finds_slips_before_it_predicts(arrivals, monkeypatch):
-    monkeypatch.delattr(ssm.Posterior, "predict")
+    monkeypatch.setattr(ssm.Posterior, "predict", lambda *_, **__: pytest.fail("It predicted."))
     with pytest.raises(ssm.ModelError, match="Did you mean 'total'"):
         arrivals.plot_fit(names="totl")
     with pytest.raises(ssm.ModelError, match="2 panels, but ax holds 1"):

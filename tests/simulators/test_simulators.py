@@ -339,6 +339,7 @@ def reference_loglik(params):
     return np.nansum(cases) + np.nansum(stats.norm.logpdf(SEIR_DATA["ill"], ill, 30))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiff", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_gradient_matches_finite_differences(stiff):
     model = SEIR.replace(simulator=ssm.ODE(stiff=stiff))

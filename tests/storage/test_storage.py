@@ -225,6 +225,21 @@ def test_files_of_format_version_1_still_open(tmp_path):
         )
 
 
+@pytest.mark.parametrize("name", ["infer", *CALLS])
+def test_checkpoints_of_format_version_2_still_resume(name, tmp_path):
+    infer = functools.partial(ssm.infer, filter=ssm.Bootstrap(8), ess=100, max_particles=8)
+    (path := tmp_path / name).write_bytes((SAVED / f"{name}_checkpoint_v2.jaxssm").read_bytes())
+    resumed = CALLS.get(name, infer)(0, MODEL, DATA, PRIORS, checkpoint=path)
+    assert resumed.draws["k"].shape[1] == (256 if name == "smc2" else 400)
+
+
+def test_a_result_of_format_version_2_still_opens():
+    found = ssm.load(SAVED / "infer_result_v2.jaxssm", priors=PRIORS)
+    assert (found.draws["k"].mean(), found.log_evidence) == pytest.approx((1.2458296, -6.627218))
+    assert found.diagnostics["modes"] == [{"place": {"k": pytest.approx(1.2426578)}, "share": 1}]
+    assert len(found.update(0, DATA).data) == len(DATA)
+
+
 KILLED = """
 import os, signal, sys
 import numpy as np
