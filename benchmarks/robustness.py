@@ -14,6 +14,8 @@ STUDIES = {
 }
 NOISES = ("gaussian", "cauchy")
 METHODS = ("Gaussian filter", "Gaussian ABC", "Cauchy ABC", "true density")
+# A filter grows until its variance is below the first, and is not run if it stays above the second.
+HIGHEST_VARIANCE, HOPELESS_VARIANCE = 1.5, 10
 
 
 def methods(name: str, noise: str, particles: int) -> dict[str, tuple[ssm.ReactionModel, Any]]:
@@ -36,47 +38,71 @@ def methods(name: str, noise: str, particles: int) -> dict[str, tuple[ssm.Reacti
     )
 
 
+def sized(model: ssm.ReactionModel, study: Any, filter: Any, most: int) -> tuple[Any, float]:
+    """Double the filter until its variance at the truth is low enough, and return both."""
+    while True:
+        logs, _ = report.timed(
+            ssm.loglik, 0, model, study.data, study.params, filter=filter, repeats=128
+        )
+        variance = float(np.var(logs, ddof=1))
+        if variance <= HIGHEST_VARIANCE or 2 * filter.particles > most:
+            return filter, variance
+        filter = filter.resized(2 * filter.particles)
+
+
+def near_the_truth(study: Any, names: list[str]) -> ssm.Posterior:
+    """Return a start that gives every method the same small first steps."""
+    noise = np.random.default_rng(0).normal(0, 0.08, (len(names), 1, 256))
+    draws = {name: study.params[name] * np.exp(z) for name, z in zip(names, noise, strict=True)}
+    return ssm.Posterior("the truth", draws, {"ess": 256, "warnings": []})
+
+
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--ess", type=int, default=200)
-    parser.add_argument(
-        "--particles", type=int, default=256, help="ABC's size, and the others' least"
-    )
-    parser.add_argument("--max-particles", type=int, default=2048)
-    parser.add_argument("--max-seconds", type=float, default=300, help="for each fit")
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--particles", type=int, default=128, help="the least size of a filter")
+    parser.add_argument("--max-particles", type=int, default=1024)
     args = parser.parse_args()
-    particles = args.particles
-    limits = {"ess": args.ess, "max_particles": args.max_particles, "max_seconds": args.max_seconds}
     for name in args.studies:
         rows, free = [], 3 if name == "lotka_volterra" else 6
         drawing, axes = report.figure(len(NOISES), free, width=2.4, sharey="col")
         for noise, panels in zip(NOISES, axes, strict=True):
             study = STUDIES[name](noise)
-            for label, (model, filter) in methods(name, noise, particles).items():
+            start = near_the_truth(study, [n for n, p in study.priors.items() if callable(p)])
+            for label, (model, least) in methods(name, noise, args.particles).items():
+                filter, variance = sized(model, study, least, args.max_particles)
+                row = {"noise": noise, "method": label, "filter": str(filter), "variance": variance}
+                if not variance < HOPELESS_VARIANCE:
+                    rows.append(row)
+                    continue
+                call = {"filter": filter, "draws": args.draws, "warmup": args.draws // 2}
                 posterior, seconds = report.timed(
-                    ssm.infer, 0, model, study.data, study.priors, filter=filter, **limits
+                    ssm.pmmh, 1, model, study.data, study.priors, start=start, **call
                 )
                 table, place = posterior.summary(), METHODS.index(label)
                 truth = pd.Series(study.params)[table.index]
                 missed = table.index[(truth < table["2.5%"]) | (truth > table["97.5%"])]
                 rows.append(
-                    {
-                        "noise": noise,
-                        "method": label,
-                        "filter": str(posterior.filter),
-                        "ESS": table["ess"].min(),
-                        "Pareto k": posterior.diagnostics["pareto_k"],
-                        "variance": posterior.diagnostics["loglik_variance"],
+                    row
+                    | {
+                        "acceptance": posterior.diagnostics["acceptance"],
+                        "least ESS": table["ess"].min(),
+                        "most R-hat": table["r_hat"].max(),
                         "95% intervals miss": ", ".join(missed) or "none",
                         "seconds": seconds,
                     }
                 )
-                print(noise, label, posterior, flush=True)
-                for ax, (parameter, row) in zip(panels, table.iterrows(), strict=True):
-                    spread = np.array([[row["50%"] - row["2.5%"]], [row["97.5%"] - row["50%"]]])
+                print(rows[-1], posterior, flush=True)
+                for ax, (parameter, found) in zip(panels, table.iterrows(), strict=True):
+                    spread = np.diff(found[["2.5%", "50%", "97.5%"]].to_numpy())[:, None]
                     ax.errorbar(
-                        place, row["50%"], spread, fmt="o", color=report.COLOURS[place], label=label
+                        place,
+                        found["50%"],
+                        spread,
+                        fmt="o",
+                        color=report.COLOURS[place],
+                        label=label,
                     )
                     ax.axhline(truth[parameter], color="black", linewidth=0.6, label="truth")
                     ax.set(
