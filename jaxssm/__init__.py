@@ -1,6 +1,6 @@
 """Bayesian inference for stochastic reaction networks and other state-space models."""
 
-from jaxssm import studies
+from jaxssm import random, studies
 from jaxssm.data.read_csv import read_csv
 from jaxssm.data.table import Data
 from jaxssm.filters.abc import ABC
@@ -26,6 +26,7 @@ from jaxssm.inference.smc2 import smc2
 from jaxssm.inference.storvik import storvik
 from jaxssm.models.linear_gaussian_model import LinearGaussianModel
 from jaxssm.models.reaction_model.event import Event
+from jaxssm.models.reaction_model.every import Every
 from jaxssm.models.reaction_model.model import ReactionModel
 from jaxssm.models.sbml.read_sbml import read_sbml
 from jaxssm.models.state_space_model import StateSpaceModel
@@ -39,7 +40,7 @@ from jaxssm.runtime.errors import DataError, ModelError, RunWarning
 from jaxssm.simulators.gillespie.simulator import Gillespie
 from jaxssm.simulators.langevin import Langevin
 from jaxssm.simulators.ode.simulator import ODE
-from jaxssm.simulators.tau_leap import TauLeap
+from jaxssm.simulators.tau_leap.simulator import TauLeap
 
 __all__ = [
     "ABC",
@@ -51,6 +52,7 @@ __all__ = [
     "DataError",
     "Event",
     "EventPath",
+    "Every",
     "Filtered",
     "Fit",
     "Gillespie",
@@ -74,6 +76,7 @@ __all__ = [
     "mle",
     "nuts",
     "pmmh",
+    "random",
     "read_csv",
     "read_sbml",
     "recommend_particles",

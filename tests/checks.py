@@ -6,6 +6,9 @@ import logging
 import jax
 import numpy as np
 
+import jaxssm as ssm
+from jaxssm.models.reaction_model.model import network_of
+
 SIGMAS = 4.5
 
 
@@ -61,3 +64,10 @@ def compilations():
     finally:
         jax.config.update("jax_log_compiles", False)
         logger.removeHandler(listener)
+
+
+def parse_reactions(text, species):
+    """The reactions that a model makes of this text."""
+    simulator = ssm.ODE() if isinstance(text, str) and "flux" in text else ssm.Gillespie()
+    model = ssm.ReactionModel(text, initial=dict.fromkeys(species, 0), simulator=simulator)
+    return network_of(model).reactions

@@ -1,6 +1,7 @@
 """`read_csv`: a table from a text file or an Excel workbook."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -26,6 +27,7 @@ def read_csv(
     sheet: str | None = None,
     weeks: str | None = None,
     time_unit: str | None = None,
+    spread: str | Sequence[str] | None = None,
 ) -> Data:
     r"""Read a table with a header row from a text file or an .xlsx workbook.
 
@@ -43,6 +45,8 @@ def read_csv(
         weeks: The calendar of numbered weeks, "iso" or "mmwr".
         time_unit: The unit for elapsed times such as 24:15:00: "days", "hours", "minutes" or
             "seconds". By default it is the unit that the table states, or else days.
+        spread: The column, or a list of them, whose labels tell apart the rows of one time. Each
+            other column becomes one for each label, as in "cases[child]".
 
     Returns:
         The table's other columns, sorted by time.
@@ -73,7 +77,7 @@ def read_csv(
         text = content if isinstance(content, str) else decode(content, encoding)
         table, separator = _text_table(text_lines(text), time)
     columns = with_plain_numbers(table.columns, separator, decimal)
-    return from_columns(zip(table.names, columns, strict=True), options, table.rows)
+    return from_columns(zip(table.names, columns, strict=True), options, table.rows, spread)
 
 
 def _text_table(lines: list[str], time: str | None) -> tuple[Table, str]:

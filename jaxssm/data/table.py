@@ -11,11 +11,12 @@ from jaxssm.data.cells import Place, to_cells, to_numbers
 from jaxssm.data.headers import find_column
 from jaxssm.data.replicates import COUNT_THE_CASES, is_line_list, warn_of_pooling
 from jaxssm.data.rounding import merge_near_ties, whole_if_nearly
+from jaxssm.data.spreading import Spread, label_columns
 from jaxssm.data.time.axis import TimeOptions, read_time_axis
 from jaxssm.data.time.conversion import as_times, holds_date, time_text, to_dates
 from jaxssm.data.time.elapsed import is_clock
 from jaxssm.data.wide import is_written_time, turned
-from jaxssm.runtime.errors import DataError, suggest, warn
+from jaxssm.runtime.errors import DataError, quoted, suggest, warn
 
 
 class Data:
@@ -85,6 +86,7 @@ class Data:
         dayfirst: bool | None = None,
         weeks: str | None = None,
         time_unit: str | None = None,
+        spread: str | Sequence[str] | None = None,
     ) -> "Data":
         """Read a pandas DataFrame, whose times are in a column, its index or its header.
 
@@ -98,13 +100,17 @@ class Data:
                 header and week 53 leave it in doubt.
             time_unit: The unit for elapsed times such as 24:15:00: "days", "hours", "minutes" or
                 "seconds". By default it is the unit that the table states, or else days.
+            spread: The column, or a list of them, whose labels tell apart the rows of one time.
+                Each other column becomes one for each label, as in "cases[child]".
 
         Returns:
             The table's other columns, sorted by time.
         """
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"from_frame takes a pandas DataFrame, not {type(frame).__name__}.")
-        return from_columns(_frame_columns(frame), TimeOptions(time, dayfirst, weeks, time_unit))
+        return from_columns(
+            _frame_columns(frame), TimeOptions(time, dayfirst, weeks, time_unit), None, spread
+        )
 
     @property
     def times(self) -> np.ndarray:
@@ -178,6 +184,7 @@ def from_columns(
     named: Iterable[tuple[Any, Any]],
     options: TimeOptions,
     rows: Sequence[int] | None = None,
+    spread: Any = None,
 ) -> Data:
     """Build `Data` from (name, cells) pairs with the times. `rows` numbers rows in errors."""
     columns: dict[str, np.ndarray] = {}
@@ -187,7 +194,10 @@ def from_columns(
         columns[str(name).strip()] = to_cells(values)
     if not any(map(len, columns.values())):
         raise DataError("The table is empty. It needs a column of times and at least one row.")
-    if long := turned(columns, options.time):
+    labels = {} if spread is None else {n: columns.pop(n) for n in label_columns(spread, columns)}
+    # The labels come last, where they can tell the series apart but are not taken for the times.
+    columns |= labels
+    if not labels and (long := turned(columns, options.time)):
         columns, rows = long, None
     try:
         axis = read_time_axis(columns, options, rows)
@@ -197,6 +207,24 @@ def from_columns(
         raise
     columns = {name: cells for name, cells in columns.items() if name not in axis.sources}
     data = Data.__new__(Data)
+    if labels:
+        values = {name: cells for name, cells in columns.items() if name not in labels}
+        if labels.keys() & set(axis.sources) or not values:
+            raise DataError(
+                f"To spread by {quoted(labels)}, the table needs a column of times and one of "
+                "values besides. Name the first with time='name'."
+            )
+        data._fill(axis.times, axis.dated, values, rows)
+        order = np.argsort(merge_near_ties(axis.times), kind="stable")
+        plan = Spread.of(
+            data.times, {n: c[order] for n, c in labels.items()}, data._row_numbers, len(values)
+        )
+        data._times, data._row_numbers = _read_only(plan.times), data._row_numbers[plan.first_rows]
+        data._columns = {
+            k: v for n, c in data._columns.items() for k, v in plan.columns(n, c).items()
+        }
+        data._time_unit = axis.unit
+        return data
     data._fill(axis.times, axis.dated, columns, rows)
     times_repeat = len(np.unique(data.times)) < len(data)
     data._time_unit, data._line_list = axis.unit, is_line_list(columns, times_repeat)

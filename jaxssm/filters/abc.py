@@ -1,11 +1,13 @@
 """The ABC filter (Jasra and others 2012), with adaptive widths after Dedecius (2017)."""
 
+import functools
 import math
 import statistics
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -50,7 +52,7 @@ class ABC(Filter):
     Args:
         particles: The number of particles.
         kernel: The kernel's shape, which is "gaussian", "cauchy", "laplace" or "uniform".
-        width: The kernel's width, as one number or as a dict with one per column. With None, at
+        width: The kernel's width, as one number or as a dict by column. With None, at
             each row and for each column, the kernel is scaled so that its central `mass` just
             covers the nearest `fraction` of the particles. That forgives outliers, and makes the
             result approximate.
@@ -112,12 +114,14 @@ class ABC(Filter):
         """Raises `ModelError` unless a dict of widths names exactly the observed columns."""
         if isinstance(self.width, tuple):
             given = dict(self.width)
-            for column in given.keys() - set(process.columns):
+            arrays = {e.group.name: e.columns for e in process.observations if e.group}
+            covered = {column for name in given for column in arrays.get(name, [name])}
+            for column in covered - set(process.columns):
                 raise ModelError(
                     f"width names {column!r}, which is not observed. "
                     f"{suggest(column, process.columns)}"
                 )
-            for column in set(process.columns) - given.keys():
+            for column in set(process.columns) - covered:
                 raise ModelError(f"width has no entry for the column {column!r}. Add one.")
 
     def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
@@ -132,20 +136,38 @@ class ABC(Filter):
         simulated, failure = process.draw(stream, moved.state, params, row)
         moved = moved._replace(status=jnp.where(moved.status == 0, failure, moved.status))
         log_weights, widths = particle_state.log_weights, {}
-        for column, values in simulated.items():
-            cell, is_count = row.cells[column], jnp.issubdtype(values.dtype, np.integer)
-            distance = jnp.abs(
-                as_float(values - cell.whole) - cell.rest if is_count else values - cell.value
-            )
-            if self.width is None:
-                width = self._adaptive_width(distance, live & (moved.status == 0), cell, is_count)
+        arrays = {entry.key: entry.columns for entry in process.observations if entry.shape}
+        weigh = functools.partial(self._weigh_column, live & (moved.status == 0))
+        for key, values in simulated.items():
+            fixed = self._fixed_widths(arrays.get(key, (key,)))
+            if key in arrays:
+                terms, widths[key] = jax.vmap(weigh, (-1, 0, 0), -1)(values, row.cells[key], fixed)
+                log_weights += terms.sum(axis=-1)
             else:
-                fixed = dict(self.width)[column] if isinstance(self.width, tuple) else self.width
-                width = as_float(jnp.full((len(distance), 1), fixed))
-            log_kernel = _KERNELS[self.kernel].log_density(distance / width) - jnp.log(width)
-            log_weights += jnp.where(cell.present, log_kernel, 0)
-            widths[column] = jnp.where(cell.present, width[:, 0], jnp.nan)
+                terms, widths[key] = weigh(values, row.cells[key], fixed[0])
+                log_weights += terms
         return Step.of(moved, log_weights, ancestor_indices, live)._replace(widths=widths)
+
+    def _fixed_widths(self, columns: tuple[str, ...]) -> Array:
+        """Returns each column's width, which means nothing if the widths adapt."""
+        if not isinstance(self.width, tuple):
+            return as_float([self.width or 1] * len(columns))
+        given = dict(self.width)
+        return as_float([given.get(c) or given[c.partition("[")[0]] for c in columns])
+
+    def _weigh_column(
+        self, usable: Array, values: Array, cell: Cell, fixed: Array
+    ) -> tuple[Array, Array]:
+        """Returns the log kernel for each particle, and the kernel's width for each run."""
+        is_count = jnp.issubdtype(values.dtype, np.integer)
+        distance = jnp.abs(
+            as_float(values - cell.whole) - cell.rest if is_count else values - cell.value
+        )
+        width = jnp.full((len(distance), 1), fixed)
+        if self.width is None:
+            width = self._adaptive_width(distance, usable, cell, is_count)
+        log_kernel = _KERNELS[self.kernel].log_density(distance / width) - jnp.log(width)
+        return jnp.where(cell.present, log_kernel, 0), jnp.where(cell.present, width[:, 0], jnp.nan)
 
     def _adaptive_width(self, distance: Array, usable: Array, cell: Cell, is_count: bool) -> Array:
         """Returns each run's width, d / F^-1((1 + mass) / 2), where F is the kernel's CDF.

@@ -11,7 +11,7 @@ from jaxssm.filters.estimation import loop
 from jaxssm.filters.protocol import Filter
 from jaxssm.forward.filter_setup import filter_seed, prepare_estimator
 from jaxssm.models.shared.binding import BoundModel, report
-from jaxssm.models.shared.model import Model, read_values
+from jaxssm.models.shared.model import Model, in_order, read_values
 from jaxssm.runtime.arrays import Array, is_traced, take
 from jaxssm.runtime.errors import ModelError, whole_number
 from jaxssm.runtime.execution.layout import DeviceRequest, check_fits
@@ -86,7 +86,7 @@ def loglik(
     """
     seed = filter_seed(key)
     copies = 1 if repeats is None else whole_number("repeats", repeats)
-    values = read_values({} if params is None else params, "params")
+    values = read_values(in_order(model, params, "params"), "params")
     varying = {name: value for name, value in values.items() if batched and value.ndim}
     lengths = {len(value) for value in varying.values()}
     if batched and (len(lengths) != 1 or 0 in lengths):
@@ -97,7 +97,7 @@ def loglik(
     points = lengths.pop() if batched else 1
     shared = {name: value for name, value in values.items() if name not in varying}
     bound = BoundModel.of(
-        model, shared, {name: v.shape[1:] for name, v in varying.items()}, "params"
+        model, shared, {name: v.shape[1:] for name, v in varying.items()}, "params", data
     )
     runs = points * copies
     check_fits(runs * 200, f"{runs:,} estimates", "Ask for fewer at a time.")

@@ -63,7 +63,7 @@ def recommend_particles(
         Pitt, Silva, Giordani and Kohn (2012). On some properties of Markov chain Monte Carlo
             simulation methods based on the particle filter. Journal of Econometrics.
     """
-    seed, bound = filter_seed(key), BoundModel.of(model, params, {}, "params")
+    seed, bound = filter_seed(key), BoundModel.of(model, params, {}, "params", data)
     target, repeats = positive_number("variance", variance), whole_number("repeats", repeats, 2)
     sizes = {whole_number("particles", size) for size in particles}
     filters = tuning.candidates(bound.process) if filter is None else (filter,)

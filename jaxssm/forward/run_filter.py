@@ -13,9 +13,12 @@ from jaxssm.filters.protocol import Filter
 from jaxssm.forward.filter_setup import filter_seed, prepare_estimator
 from jaxssm.models.shared.binding import BoundModel, report
 from jaxssm.models.shared.model import Model
+from jaxssm.models.shared.paths import show_paths
 from jaxssm.results.filtered import Filtered
 from jaxssm.runtime.arrays import float_type, is_traced, ordered, take
 from jaxssm.runtime.errors import ModelError, number_between, warn, whole_number
+from jaxssm.runtime.execution.layout import Layout
+from jaxssm.runtime.labels import with_labels
 from jaxssm.runtime.random.streams import Key
 
 
@@ -58,7 +61,7 @@ def run_filter(
         Gordon, Salmond and Smith (1993). Novel approach to nonlinear/non-Gaussian Bayesian state
             estimation. IEE Proceedings F.
     """
-    seed, bound = filter_seed(key), BoundModel.of(model, params, {}, "params")
+    seed, bound = filter_seed(key), BoundModel.of(model, params, {}, "params", data)
     paths = whole_number("paths", paths, 0)
     if is_traced((seed, bound.fixed)):
         raise ModelError("run_filter does not work under jit or vmap. Use loglik there.")
@@ -76,7 +79,10 @@ def run_filter(
         )
         failure, given_up = np.append(failure, runs.failure), np.append(given_up, runs.given_up)
         alive = np.isfinite(runs.loglik)
-        smoothed = {n: np.asarray(a)[alive, :, 0] for n, a in bound.process.visible(states).items()}
+        batch = bound.params({}, paths), states
+        smoothed = take(
+            show_paths(bound.process, estimator.rows, batch, Layout.plan(paths, 1)), alive
+        )
         if not alive.all() or runs.loglik.var() > 3:
             warn(
                 f"{estimator.filter} is too noisy for these data, so the {alive.sum()} smoothed "
@@ -86,6 +92,7 @@ def run_filter(
     if paths and not smoothed:
         row = row_name(data, estimate.dead_row[0])
         warn(f"There are no smoothed paths, since every particle died at row {row}.")
+    axes = bound.process.axes
     return Filtered(
         times=data.times,
         dated=data.dated,
@@ -93,11 +100,11 @@ def run_filter(
         loglik=float(estimate.loglik[0]),
         terms=terms,
         ess=ess,
-        mean={name: summary.mean for name, summary in summaries.items()},
-        sd={name: summary.sd for name, summary in summaries.items()},
+        mean=with_labels({name: summary.mean for name, summary in summaries.items()}, axes),
+        sd=with_labels({name: summary.sd for name, summary in summaries.items()}, axes),
         levels=levels,
-        quantiles={name: summary.quantiles.swapaxes(0, 1) for name, summary in summaries.items()},
-        paths=smoothed,
-        widths=widths or {},
+        quantiles=with_labels({n: s.quantiles.swapaxes(0, 1) for n, s in summaries.items()}, axes),
+        paths=with_labels(ordered(smoothed, summaries) if smoothed else {}, axes),
+        widths=bound.process.by_column(widths) if widths else {},
         approximate=estimator.filter.approximation is not None,
     )

@@ -7,11 +7,12 @@ from jaxssm.models.reaction_model.incidence import warn_of_late_start
 from jaxssm.models.shared.binding import BoundModel, report
 from jaxssm.models.shared.model import Model
 from jaxssm.models.shared.paths import simulate_paths
+from jaxssm.models.shared.process import plan_for
 from jaxssm.observations.rows import ordered_times
 from jaxssm.results.simulation import Simulation
 from jaxssm.runtime.arrays import is_traced
 from jaxssm.runtime.errors import whole_number
-from jaxssm.runtime.execution.layout import DeviceRequest, Layout, check_fits, read_devices
+from jaxssm.runtime.execution.layout import DeviceRequest, check_fits, read_devices
 from jaxssm.runtime.random.streams import Key, Seed
 
 
@@ -56,7 +57,10 @@ def simulate(
     check_fits(2 * paths * size, f"{paths:,} paths at {len(times):,} times", "Ask for fewer.")
     batch = seed.keys(paths), bound.params({}, paths)
     simulated = simulate_paths(
-        bound.process, rows, batch, Layout.plan(paths, 1, read_devices(devices), 256 + 2 * size)
+        bound.process,
+        rows,
+        batch,
+        plan_for(bound.process, paths, 1, read_devices(devices), 256 + 2 * size),
     )
     if not is_traced(simulated):
         report(

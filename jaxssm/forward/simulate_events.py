@@ -1,15 +1,19 @@
 """`simulate_events`: exact paths that keep every event."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxssm.models.reaction_model.model import ReactionModel, network_of
+from jaxssm.models.reaction_model.model import ReactionModel
+from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.models.shared.binding import BoundModel, report
 from jaxssm.models.shared.model import Model
 from jaxssm.models.shared.paths import start_paths
 from jaxssm.observations.rows import Row, ordered_times
+from jaxssm.reactions.entries import lanes_last
+from jaxssm.reactions.places import unstacked
 from jaxssm.results.event_path import EventPath
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.errors import ModelError, whole_number
@@ -56,16 +60,20 @@ def simulate_events(
             "simulate_events needs a ReactionModel with simulator=Gillespie() and no `events`. For "
             "other models, use simulate on a fine grid of times."
         )
+    # Nothing is observed, so the state needs no tallies.
+    assert isinstance(bound.process, ReactionProcess)
+    process = replace(bound.process, network=replace(bound.process.network, tallies=()))
     times, dated = ordered_times([until])
     rows, values, clock = bound.rows_at(times, dated), bound.params({}, paths), bound.clock
     batch = seed.keys(paths), values
-    initial, status = start_paths(bound.process, rows, batch, Layout.plan(paths, 1))
-    state, window_start, parts = initial, clock.start, []
-    scalars = {name: value for name, value in values.items() if value.ndim == 1}
+    initial, status = start_paths(process, rows, batch, Layout.plan(paths, 1))
+    network = process.simulated
+    state = initial = unstacked(network.stacks, {n: lanes_last(a, 1) for n, a in initial.items()})
+    window_start, parts = clock.start, []
     for number, window in enumerate(_pieces(rows)):
         window_seed, live = seed.child("window", number), status == 0
         recorded = record_events(
-            network_of(model), window_seed, state, scalars, window, live, model.simulator.max_events
+            network, window_seed, state, values, window, live, model.simulator.max_events
         )
         parts.append(([window_start + t for t in recorded.times], recorded.reactions))
         state, status = recorded.state, np.where(live, recorded.status, status)
@@ -76,7 +84,7 @@ def simulate_events(
     def joined(path: int) -> EventPath:
         """Join one path's events from all the pieces of the window."""
         fired, reactions = (np.concatenate([part[i][path] for part in parts]) for i in range(2))
-        counts = {name: int(initial[name][path]) for name in model.species}
+        counts = {name: int(initial[name][path]) for name in network.species}
         complete = bool(status[path] == 0)
         last = end if complete else float(fired.max(initial=clock.start))
         fired = np.minimum(fired, end)

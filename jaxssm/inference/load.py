@@ -17,6 +17,7 @@ from jaxssm.models.shared.model import Model, check_model
 from jaxssm.presentation.labels import time_index
 from jaxssm.results.posterior import Continuation, Posterior
 from jaxssm.runtime.errors import DataError, ModelError
+from jaxssm.runtime.labels import Dimension, with_labels
 from jaxssm.storage import archive
 from jaxssm.storage.records import is_whole, record, restore, same
 
@@ -49,11 +50,17 @@ def load(
     try:
         data, history = restore(content["data"]), content["history"]
         saved = content["resume"].get("identity", {}).get("model")
+        axes = {
+            name: tuple(Dimension(dimension, tuple(labels)) for dimension, labels in found)
+            for name, found in content.get("axes", {}).items()
+        }
         posterior = Posterior(
             **{
                 n: content[n]
-                for n in ("method", "draws", "diagnostics", "log_evidence", "sample_stats", "fixed")
+                for n in ("method", "diagnostics", "log_evidence", "sample_stats", "fixed")
             },
+            draws=with_labels(content["draws"], axes),
+            derived=with_labels(content.get("derived", {}), axes),
             history=history and _history_table(history, data),
             filter=restore(content["filter"]) if is_whole(content["filter"]) else filter,
             model=restore(saved) if model is None and is_whole(saved) else model,

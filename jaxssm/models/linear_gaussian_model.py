@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxssm.models.shared.model import Model, Shapes, read_values
+from jaxssm.models.shared.model import Built, Model, Shapes, read_values
 from jaxssm.models.shared.process import Process
 from jaxssm.models.state_space_model import FunctionProcess
 from jaxssm.observations.functions import Custom
@@ -95,7 +95,7 @@ class LinearGaussianModel(Model):
     def __repr__(self) -> str:
         return f"LinearGaussianModel observing {', '.join(self.columns)}"
 
-    def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
+    def _build(self, shapes: Shapes, columns: tuple[str, ...]) -> Built:
         def flat_mean(key: Array, state: Tree, params: Tree, t: Array) -> Array:
             return jnp.ravel(System(self._parts, 0, 0).value("initial_mean", params))
 
@@ -125,7 +125,7 @@ class LinearGaussianModel(Model):
             system=system,
             names=self.states,
         )
-        return process, (), self.states or ()
+        return Built(process, (), self.states or ())
 
     def _windows(self, process: Process, times: np.ndarray) -> Row:
         gaps = np.diff(times, prepend=self._clock.start)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxssm.models.shared.model import Model, Shapes
+from jaxssm.models.shared.model import Built, Model, Shapes
 from jaxssm.models.shared.process import Process, scalars
 from jaxssm.observations.functions import each_particle
+from jaxssm.observations.inputs import Input
 from jaxssm.observations.parsing import Written, parse_observe, resolve
 from jaxssm.observations.rows import Row
 from jaxssm.observations.text import View
@@ -63,12 +64,13 @@ class StateSpaceModel(Model):
         columns = ", ".join(column for entry in self._written for column in entry.columns)
         return f"StateSpaceModel observing {columns or 'nothing'}"
 
-    def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
+    def _build(self, shapes: Shapes, columns: tuple[str, ...]) -> Built:
         state, probes = _infer_state_types(self.initial, self.transition, shapes)
         entries = {name: leaf for name, leaf in named(state).items() if not leaf.shape}
         found = [resolve(entry, state, entries, shapes) for entry in self._written]
         free = dict.fromkeys(name for entry in found for name in entry.free)
-        needed = tuple(name for name in free if name != TIME)
+        given = [name for name in free if name in columns and name not in {TIME, *shapes}]
+        needed = tuple(name for name in free if name not in {TIME, *given})
         read = frozenset(needed).union(*(p.params for p in probes), *(e.read for e in found))
 
         def with_gap(key: Array, state: Tree, params: Tree, dt: Array) -> Tree:
@@ -78,13 +80,14 @@ class StateSpaceModel(Model):
             observations=tuple(entry.observation for entry in found),
             parameters=tuple(sorted(read)),
             reads_time=TIME in free or probes[1].reads_time,
+            inputs=tuple(Input(name, (name,)) for name in given),
             initial=self.initial,
             transition=self.transition,
             types=tuple(leaf.dtype for leaf in jax.tree.leaves(state)),
             reads_gap=probe("transition", with_gap, state, shapes).reads_time,
             initial_params=probes[0].params,
         )
-        return process, needed, tuple(entries)
+        return Built(process, needed, tuple(entries))
 
 
 def _infer_state_types(
@@ -234,7 +237,7 @@ class FunctionProcess(Process):
 
     def view(self, state: Tree, params: Mapping[str, Array], row: Row) -> View:
         entries = {name: leaf for name, leaf in named(state).items() if leaf.ndim == 2}
-        return View(state, params, scalars(params) | row.window.finish | entries)
+        return View(state, params, scalars(params) | row.known | entries)
 
     def explain(self, status: int) -> str:
         failure, index = Failure.decode(status)

@@ -1,24 +1,42 @@
 """How a network's reactions move its observed columns, for filters that guide their particles."""
 
+import dataclasses
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxssm.observations.laws import LAWS
-from jaxssm.observations.rows import Cell
+import numpy as np
+from scipy import sparse
+
+from jaxssm.observations.rows import Cell, Row
 from jaxssm.observations.text import Distributed, Exact, Observation
-from jaxssm.reactions.expressions import ZERO, Expression, Number, call, evaluate
+from jaxssm.reactions.dependence import entries_read
+from jaxssm.reactions.expressions import (
+    ZERO,
+    Expression,
+    Number,
+    call,
+    evaluate,
+    names,
+    without_indices,
+)
+from jaxssm.reactions.laws import LAWS
 from jaxssm.reactions.linear import linear_form
 from jaxssm.reactions.network import Network
-from jaxssm.runtime.arrays import Array
+from jaxssm.reactions.places import name_of, positions_of
+from jaxssm.reactions.unrolling import Unroller, unrolled
+from jaxssm.runtime.arrays import Array, take
 
 
 class Target(NamedTuple):
-    """A column whose mean is linear in the counts."""
+    """A column, or an array of them, whose mean is linear in the counts."""
 
     observation: Exact | Distributed
     mean: Expression
-    # One firing of each reaction adds this much to the mean.
-    slopes: tuple[Expression, ...]
+    # In a bridge without arrays, one firing of each reaction adds this much to the mean.
+    slopes: tuple[Expression, ...] = ()
+    # In one with arrays, each entry of each reaction moves this column alone, or else has -1.
+    moved: tuple[np.ndarray, ...] = ()
 
     @property
     def column(self) -> str:
@@ -48,23 +66,44 @@ class Bridge(NamedTuple):
 
     network: Network
     targets: tuple[Target, ...]
+    # Whether the targets and the reactions are arrays.
+    indexed: bool = False
+    # An unrolled bridge needs these observations' cells one column at a time.
+    split: tuple[Observation, ...] = ()
 
     @classmethod
-    def of(cls, network: Network, observations: tuple[Observation, ...]) -> "Bridge":
+    def of(cls, network: Network, observations: tuple[Observation, ...], unroll: bool) -> "Bridge":
         """Return the bridge to those observations that can serve as targets."""
-        found = (_target(network, entry) for entry in observations)
-        return cls(network, tuple(target for target in found if target))
+        texts = [entry for entry in observations if isinstance(entry, Exact | Distributed)]
+        arrays = tuple(entry for entry in texts if entry.shape)
+        if not unroll and (network.indexed or arrays):
+            found = (_indexed_target(network, entry) for entry in texts)
+            return cls(network, tuple(filter(None, found)), indexed=True)
+        if network.indexed or arrays:
+            unroller, network = Unroller(network), unrolled(network)
+            texts = [column for entry in texts for column in _by_column(entry, unroller, network)]
+        return cls(network, tuple(filter(None, (_target(network, e) for e in texts))), split=arrays)
+
+    def row(self, row: Row) -> Row:
+        """Return the row with its cells as the targets read them."""
+        cells = {
+            column: take(row.cells[entry.key], number)
+            for entry in self.split
+            for number, column in enumerate(entry.columns)
+        }
+        return row._replace(cells=row.cells | cells)
 
 
-def _target(network: Network, entry: Observation) -> Target | None:
-    """Return a target if the mean is linear in the counts and some reaction moves it."""
+def _mean(entry: Exact | Distributed) -> Expression | None:
     if isinstance(entry, Exact):
-        mean = entry.expression
-    elif isinstance(entry, Distributed) and (mean_of := LAWS[entry.law].mean):
-        mean = mean_of(*entry.arguments)
-    else:
-        return None
-    if (form := linear_form(mean, network.changes)) is None:
+        return entry.expression
+    mean_of = LAWS[entry.law].mean
+    return mean_of(*entry.arguments) if mean_of else None
+
+
+def _target(network: Network, entry: Exact | Distributed) -> Target | None:
+    """Return a target if the mean is linear in the counts and some reaction moves it."""
+    if (mean := _mean(entry)) is None or (form := linear_form(mean, network.changes)) is None:
         return None
     slopes = []
     for j in range(len(network.reactions)):
@@ -72,3 +111,38 @@ def _target(network: Network, entry: Observation) -> Target | None:
         terms = [call("*", c, Number(float(change))) for c, change in changes if change]
         slopes.append(call("+", *terms) if len(terms) > 1 else (terms or [ZERO])[0])
     return Target(entry, mean, tuple(slopes)) if any(s != ZERO for s in slopes) else None
+
+
+def _indexed_target(network: Network, entry: Exact | Distributed) -> Target | None:
+    """Return a target if the mean is linear and some reaction moves just one of its columns."""
+    if (mean := _mean(entry)) is None or not linear_form(without_indices(mean), network.counted):
+        return None
+    count, moved = len(entry.columns), []
+    readers = {
+        name: entries_read(mean, count, name, network.shape(name)).T.tocsr()
+        for name in set(names(mean)) & set(network.counted)
+    }
+    for reaction, moves in zip(network.reactions, network.moves, strict=True):
+        touched = sparse.csr_array((math.prod(reaction.shape), count))
+        for place, _ in moves:
+            if (name := name_of(place)) in readers:
+                positions = positions_of(place, network.shape(name))
+                touched += readers[name][np.broadcast_to(positions, reaction.shape).ravel()]
+        first = np.append(touched.indices, -1)[touched.indptr[:-1]]
+        moved.append(np.where(np.diff(touched.indptr) == 1, first, -1).reshape(reaction.shape))
+    return Target(entry, mean, moved=tuple(moved)) if any((m >= 0).any() for m in moved) else None
+
+
+def _by_column(
+    entry: Exact | Distributed, unroller: Unroller, network: Network
+) -> list[Exact | Distributed]:
+    """Return an observation for each column, in the names of the unrolled network."""
+    found: list[Exact | Distributed] = []
+    for column, index in zip(entry.columns, np.ndindex(entry.shape), strict=True):
+        parts = tuple(unroller.entry(expression, index) for expression in entry.expressions)
+        if isinstance(entry, Exact):
+            counts = tuple(name for name in names(*parts) if name in network.counted)
+            found.append(Exact((column,), parts[0], counts))
+        else:
+            found.append(dataclasses.replace(entry, columns=(column,), arguments=parts, group=None))
+    return found

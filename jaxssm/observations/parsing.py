@@ -1,5 +1,6 @@
 """Reading a model's `observe` argument."""
 
+import collections
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxssm.observations.functions import Custom, Simulated, Unweighted, check_shape
-from jaxssm.observations.laws import parse_distribution
-from jaxssm.observations.text import Distributed, Exact, Observation
+from jaxssm.observations.text import Distributed, Exact, Group, Observation
 from jaxssm.reactions.expressions import TIME, Expression, Name, names, substitute
+from jaxssm.reactions.laws import parse_distribution
 from jaxssm.runtime.arrays import Array, Tree
 from jaxssm.runtime.errors import ModelError, quoted
 from jaxssm.runtime.probing import probe
@@ -22,6 +23,7 @@ class Written(NamedTuple):
     law: str | None = None
     arguments: tuple[Expression, ...] = ()
     function: Callable[..., Any] | Simulated | None = None
+    group: Group | None = None
 
 
 class Resolved(NamedTuple):
@@ -43,10 +45,16 @@ def parse_observe(observe: Any) -> tuple[Written, ...]:
             f"{{'cases': 'Poisson(I)'}}, not {observe!r:.60}."
         )
     entries = tuple(_parse_entry(key, value) for key, value in observe.items())
-    columns = [column for entry in entries for column in entry.columns]
-    if repeated := {column for column in columns if columns.count(column) > 1}:
-        raise ModelError(f"observe names {quoted(sorted(repeated))} twice. Keep one entry.")
+    check_distinct(entries)
     return entries
+
+
+def check_distinct(entries: tuple[Written, ...]) -> None:
+    """Raise if two entries have a column, or the name of an array of columns, in common."""
+    counts = collections.Counter(column for entry in entries for column in entry.columns)
+    counts.update(entry.group.name for entry in entries if entry.group and entry.group.axes)
+    if repeated := [column for column, count in counts.items() if count > 1]:
+        raise ModelError(f"observe names {quoted(sorted(repeated))} twice. Keep one entry.")
 
 
 def _parse_entry(key: Any, value: Any) -> Written:
@@ -90,9 +98,9 @@ def resolve(
         if n in entries and jnp.issubdtype(entries[n].dtype, np.integer)
     ]
     observation: Observation = (
-        Distributed(entry.columns, entry.law, arguments)
+        Distributed(entry.columns, entry.law, arguments, group=entry.group)
         if entry.law
-        else Exact(entry.columns, arguments[0], tuple(counts))
+        else Exact(entry.columns, arguments[0], tuple(counts), group=entry.group)
     )
     free = tuple(name for name in used if name not in entries)
     return Resolved(observation, free, tallies=tuple(counted.items()))
@@ -124,8 +132,8 @@ def _resolve_function(
     if tallies is not None:
         keys = (*((name, name) for name in state if name not in tallies), *counted.items())
     observation: Observation = (
-        Unweighted(entry.columns, function.fn, keys)
+        Unweighted(entry.columns, function.fn, keys, group=entry.group)
         if isinstance(function, Simulated)
-        else Custom(entry.columns, function, keys, *traits[0])
+        else Custom(entry.columns, function, keys, *traits[0], group=entry.group)
     )
     return Resolved(observation, (TIME,) * probed.reads_time, probed.params, tuple(counted.items()))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxssm.data.table import Data
 from jaxssm.data.time.conversion import as_time, as_times, to_dates, zoned_readings
 from jaxssm.reactions.counting import LARGEST_COUNT
 from jaxssm.reactions.expressions import TIME
@@ -30,12 +29,21 @@ class Row(NamedTuple):
     """A row of data and the time that leads up to it. A table has one more leading axis."""
 
     window: Window
-    # The window is cut at the covariates' own times, so that they are linear in each piece.
+    # The window is cut at the covariates' own times and at repeating events.
     pieces: Window | None
     piece_count: Array
     cells: dict[str, Cell]
     # This says which tallies start again from zero in this window.
     resets: dict[str, Array]
+    # This says which repeating events fire at t0, and then at the end of each piece.
+    due: Array = None
+    # These are the values of the data's columns that observation laws read.
+    inputs: dict[str, Array] = {}  # noqa: RUF012
+
+    @property
+    def known(self) -> dict[str, Array]:
+        """The time, the covariates and the inputs, as the row's observations see them."""
+        return self.window.finish | self.inputs
 
     def opening(self, state: dict[str, Array]) -> dict[str, Array]:
         """Return a network's state at the window's start, with the due tallies set to zero."""
@@ -91,7 +99,7 @@ class Clock(NamedTuple):
         `checked` says that the data have already passed the test for a forgotten t0.
         """
         times = self.read(times, dated, "The times")
-        times = np.where(np.abs(times - self.start) <= _time_tolerance(times), self.start, times)
+        times = np.where(np.abs(times - self.start) <= time_tolerance(times), self.start, times)
         if times[0] < self.start:
             raise DataError(
                 f"The first time comes {self.start - times[0]:g} before the model's start, t0. "
@@ -107,7 +115,7 @@ class Clock(NamedTuple):
         return times
 
 
-def _time_tolerance(times: np.ndarray) -> float:
+def time_tolerance(times: np.ndarray) -> float:
     """Return how far apart arithmetic such as 3 * 0.1 may leave times meant to be equal."""
     return 16 * float(np.spacing(np.abs(times).max()))
 
@@ -120,75 +128,14 @@ def ordered_times(times: Any) -> tuple[np.ndarray, bool]:
     return values, dated
 
 
-def windows(clock: Clock, times: np.ndarray, covariates: Data | None, used: tuple[str, ...]) -> Row:
-    """Return rows without data, whose windows hold `t` and the `used` covariates."""
-    edges = np.concatenate([[clock.start], times])
-    curves = {name: _covariate_curve(clock, covariates, name, edges) for name in used if covariates}
-
-    def between(begin: np.ndarray, finish: np.ndarray) -> Window:
-        def at(t: np.ndarray) -> dict[str, Array]:
-            return {TIME: t} | {name: np.interp(t, *curve) for name, curve in curves.items()}
-
-        window = Window(finish - begin, at(begin), at(finish))
-        return jax.tree.map(lambda leaf: leaf.astype(float_type()), window)
-
-    if not curves:
-        return Row(between(edges[:-1], edges[1:]), None, None, {}, {})
-    knots, slack = covariate_knots(clock, covariates, used)[0], _time_tolerance(edges)
-    first = np.searchsorted(knots, edges[:-1] + slack, side="right")
-    inner_knots = np.maximum(np.searchsorted(knots, edges[1:] - slack, side="left") - first, 0)
-    # The pieces are padded to a power of two, so that similar tables share their compiled code.
-    places = np.arange(2 ** int(inner_knots.max()).bit_length() + 1) - 1
-    cuts = knots[np.clip(first[:, None] + places, 0, len(knots) - 1)]
-    cuts = np.where(places < inner_knots[:, None], cuts, edges[1:, None])
-    cuts[:, 0] = edges[:-1]
-    pieces = between(cuts[:, :-1], cuts[:, 1:])
-    return Row(between(edges[:-1], edges[1:]), pieces, (inner_knots + 1).astype(np.int32), {}, {})
-
-
 def spanning(begin: np.ndarray, finish: np.ndarray) -> Window:
     """Return windows without covariates, which need not follow each other."""
     window = Window(finish - begin, {TIME: begin}, {TIME: finish})
     return jax.tree.map(lambda leaf: leaf.astype(float_type()), window)
 
 
-def covariate_knots(
-    clock: Clock, table: Data | None, used: tuple[str, ...]
-) -> tuple[np.ndarray, float]:
-    """Return the times at which any used covariate has a value, and how far all reach."""
-    known = [_known_times(clock, table, name) for name in used if table]
-    reach = min((times.max(initial=-np.inf) for times in known), default=np.inf)
-    return np.unique(np.concatenate([np.zeros(0), *known])), reach
-
-
-def _known_times(clock: Clock, table: Data, name: str) -> np.ndarray:
-    """Return the times at which this covariate is not blank."""
-    return clock.read(table.times, table.dated, "The covariates' times")[~np.isnan(table[name])]
-
-
-def _covariate_curve(
-    clock: Clock, table: Data, name: str, edges: np.ndarray
-) -> tuple[Array, Array]:
-    """Return a covariate's times and values, after checking that they span all the windows."""
-    known, times = ~np.isnan(table[name]), _known_times(clock, table, name)
-    slack = _time_tolerance(edges)
-    if not known.any() or times[0] > edges[0] + slack or times[-1] < edges[-1] - slack:
-        covered = f"from t = {times[0]:g} to {times[-1]:g}" if known.any() else "at no time"
-        raise DataError(
-            f"The covariate {name!r} is known {covered}, but is needed from t = {edges[0]:g} to "
-            f"{edges[-1]:g}. Covariates are never extrapolated, so extend the table: after a fit, "
-            "by posterior.with_covariates(...)."
-        )
-    if (np.diff(times) == 0).any():
-        raise DataError(
-            f"The covariate {name!r} has two values at t = {times[np.diff(times).argmin()]:g}. "
-            "For a sudden change, put the second a little later."
-        )
-    return times, table[name][known]
-
-
 def cells(columns: Mapping[str, np.ndarray]) -> dict[str, Cell]:
-    """Convert columns of data to cells, with a stand-in for each missing value."""
+    """Convert columns of data, or arrays of them, to cells, with stand-ins for missing values."""
     table = {}
     for name, values in columns.items():
         present = ~np.isnan(values)

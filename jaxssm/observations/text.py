@@ -2,20 +2,30 @@
 
 import abc
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxssm.data.table import Data, row_name
-from jaxssm.observations import laws
 from jaxssm.observations.rows import Cell, Row
+from jaxssm.reactions import laws
 from jaxssm.reactions.counting import split_whole
-from jaxssm.reactions.expressions import TIME, ZERO, Expression, Number, evaluate, show
+from jaxssm.reactions.entries import Shape, against_lanes, any_entry, lane_rank, lanes_first
+from jaxssm.reactions.expressions import (
+    TIME,
+    ZERO,
+    Expression,
+    Number,
+    evaluate,
+    show,
+    without_indices,
+)
 from jaxssm.reactions.linear import linear_form
 from jaxssm.runtime.arrays import Array, Tree, as_float, float_type
 from jaxssm.runtime.errors import DataError
+from jaxssm.runtime.labels import Axes
 from jaxssm.runtime.random.streams import Stream
 
 
@@ -29,12 +39,51 @@ class View(NamedTuple):
     scope: Mapping[str, Array]
 
 
+class Group(NamedTuple):
+    """The columns that one key of `observe`, such as "cases[age]", stands for."""
+
+    key: str
+    name: str
+    # Results hold the columns as one array over these dimensions or, without any, one by one.
+    axes: Axes
+
+
 @dataclass(frozen=True)
 class Observation(abc.ABC):
     """The law of one or several columns of data, given the state."""
 
     columns: tuple[str, ...]
+    group: Group | None = field(default=None, kw_only=True)
     has_density: ClassVar[bool] = True
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return ()
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of its cells and draws, which is (columns,) if they are one array."""
+        return (len(self.columns),) if self.group and self.expressions else ()
+
+    @property
+    def key(self) -> str:
+        """The key of its cells and draws, if it is text."""
+        return self.group.key if self.group else self.columns[0]
+
+    def cell(self, cells: Mapping[str, Cell], scope: Mapping[str, Array]) -> Cell:
+        """Return the cells of text, ready to broadcast against its expressions."""
+        cell = cells[self.key]
+        return Cell(*(against_lanes(a, 1, lane_rank(scope)) for a in cell)) if self.shape else cell
+
+    def _summed(self, log_densities: Array) -> Array:
+        return log_densities.sum(axis=0) if self.shape else log_densities
+
+    def _drawn(self, stream: Stream, value: Array, valid: Array) -> tuple[dict[str, Array], Array]:
+        """Return what `draw` does, given a value and a validity for each entry and lane."""
+        value, valid = (jnp.broadcast_to(a, self.shape + stream.shape) for a in (value, valid))
+        return {self.key: lanes_first(value, len(stream.shape))}, ~any_entry(
+            ~valid, len(self.shape)
+        )
 
     @abc.abstractmethod
     def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
@@ -68,15 +117,19 @@ class Exact(Observation):
     counts: tuple[str, ...]
 
     @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return (self.expression,)
+
+    @property
     def coefficients(self) -> dict[str, int] | None:
         """The counts' coefficients, if the expression is linear in them with whole ones."""
-        form = linear_form(self.expression, self.counts)
+        form = linear_form(without_indices(self.expression), self.counts)
         return form.whole_coefficients() if form else None
 
     @property
     def is_count(self) -> bool:
         """Whether the expression is always a whole number."""
-        form = linear_form(self.expression, self.counts)
+        form = linear_form(without_indices(self.expression), self.counts)
         if form is None or self.coefficients is None:
             return False
         return isinstance(form.constant, Number) and form.constant.value.is_integer()
@@ -91,17 +144,18 @@ class Exact(Observation):
         return jnp.where(jnp.abs(gap) <= rounding, 0, gap)
 
     def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
-        cell = cells[self.columns[0]]
+        cell = self.cell(cells, view.scope)
         gap = self.gap(view.scope, cell)
         missed = jnp.where(jnp.isnan(gap), jnp.nan, -jnp.inf)
-        return as_float(jnp.where(cell.present & (gap != 0), missed, 0))
+        return self._summed(as_float(jnp.where(cell.present & (gap != 0), missed, 0)))
 
     def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
         if self.is_count:
-            value = split_whole(self.expression, view.scope)[0]
+            whole, rest = split_whole(self.expression, view.scope)
+            value = whole + jnp.round(rest).astype(whole.dtype)
         else:
             value = evaluate(self.expression, view.scope)
-        return {self.columns[0]: jnp.broadcast_to(value, stream.shape)}, ~jnp.isnan(value)
+        return self._drawn(stream, value, ~jnp.isnan(value))
 
     def fault(self) -> str:
         return f"{show(self.expression)} is NaN"
@@ -114,12 +168,15 @@ class Exact(Observation):
 
         This is no part of `check`, since ABC needs no exact match.
         """
-        cell, text = rows.cells[self.columns[0]], show(self.expression)
-        if self.is_count and (wrong := np.flatnonzero(cell.present & (cell.rest % 1 != 0))).size:
-            row = wrong[0]
+        cell, text = (
+            Cell(*(a.reshape(len(a), -1) for a in rows.cells[self.key])),
+            show(self.expression),
+        )
+        if self.is_count and (wrong := np.argwhere(cell.present & (cell.rest % 1 != 0))).size:
+            row, column = wrong[0]
             raise DataError(
-                f"The row at t = {rows.window.finish[TIME][row]:g} has {cell.value[row]:g} in "
-                f"column {self.columns[0]!r}, but {text} is a whole number and is observed "
+                f"The row at t = {rows.window.finish[TIME][row]:g} has {cell.value[row, column]:g} "
+                f"in column {self.columns[column]!r}, but {text} is a whole number and is observed "
                 f"exactly. Correct the value, or allow for noise, as in 'Normal({text}, sigma)'."
             )
 
@@ -131,20 +188,25 @@ class Distributed(Observation):
     law: str
     arguments: tuple[Expression, ...]
 
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return self.arguments
+
     def values(self, scope: Mapping[str, Array]) -> list[Array]:
         """Evaluate the law's arguments."""
         return [evaluate(argument, scope) for argument in self.arguments]
 
     def log_density(self, view: View, cells: Mapping[str, Cell]) -> Array:
-        law, cell, values = laws.LAWS[self.law], cells[self.columns[0]], self.values(view.scope)
+        law, values = laws.LAWS[self.law], self.values(view.scope)
+        cell = self.cell(cells, view.scope)
         usable = law.valid(*values) & cell.present
         # Stand-ins keep NaN out of gradients where the cell is missing.
         density = law.log_density(cell.value, *(jnp.where(usable, v, 0.5) for v in values))
-        return jnp.where(usable, density, jnp.where(cell.present, jnp.nan, 0))
+        return self._summed(jnp.where(usable, density, jnp.where(cell.present, jnp.nan, 0)))
 
     def draw(self, stream: Stream, view: View) -> tuple[dict[str, Array], Array]:
-        value, valid = laws.draw(self.law, stream, self.values(view.scope))
-        return {self.columns[0]: value}, valid
+        drawn = laws.draw(self.law, stream.spread(self.shape), self.values(view.scope))
+        return self._drawn(stream, *drawn)
 
     def fault(self) -> str:
         law = laws.LAWS[self.law]
@@ -157,7 +219,11 @@ class Distributed(Observation):
         return _is_multiple(law.mean(*self.arguments), tallies)
 
     def check(self, data: Data) -> None:
-        values, support = data[self.columns[0]], laws.LAWS[self.law].support
+        for column in self.columns:
+            self._check_column(data, column)
+
+    def _check_column(self, data: Data, column: str) -> None:
+        values, support = data[column], laws.LAWS[self.law].support.replace("rounded", "count")
         wrong, gives = {
             "real": (np.zeros(len(values), bool), ""),
             "positive": (values <= 0, "positive numbers"),
@@ -166,7 +232,7 @@ class Distributed(Observation):
         }[support]
         if (rows := np.flatnonzero(wrong & ~np.isnan(values))).size:
             raise DataError(
-                f"Row {row_name(data, rows[0])} of column {self.columns[0]!r} is "
+                f"Row {row_name(data, rows[0])} of column {column!r} is "
                 f"{values[rows[0]]:g}, but {self.law} gives only {gives}. Correct the value, leave "
                 "it blank, or observe it through another law, such as Normal."
             )
@@ -174,5 +240,5 @@ class Distributed(Observation):
 
 def _is_multiple(expression: Expression, variables: Collection[str]) -> bool:
     """Tell whether the expression is linear in the variables, with no constant term."""
-    form = linear_form(expression, variables)
+    form = linear_form(without_indices(expression), variables)
     return form is not None and form.constant == ZERO

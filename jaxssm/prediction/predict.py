@@ -16,11 +16,15 @@ from jaxssm.filters.protocol import Filter
 from jaxssm.models.reaction_model.incidence import warn_of_late_start
 from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.models.shared.binding import BoundModel, report
+from jaxssm.models.shared.model import with_data
 from jaxssm.models.shared.paths import branch_paths, observe_paths
-from jaxssm.observations.rows import Row, cells, ordered_times, spanning
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.inputs import Columns, input_values, lacking
+from jaxssm.observations.rows import Row, ordered_times, spanning
 from jaxssm.prediction import step_grid
-from jaxssm.runtime.arrays import Array, Tree, take
-from jaxssm.runtime.errors import DataError, warn
+from jaxssm.reactions.entries import lanes_first, lanes_last
+from jaxssm.runtime.arrays import Array, Tree, on_host, take
+from jaxssm.runtime.errors import DataError, quoted, warn
 from jaxssm.runtime.execution.layout import Layout
 from jaxssm.runtime.random.streams import Seed
 
@@ -80,6 +84,8 @@ def predict(
         method = predictor.within_leaps if leaps else predictor.by_transitions
         rows, states, runs = method(grid, wanted)
 
+    columns = _columns_at(process, data, fitted, wanted)
+    rows = rows._replace(inputs=input_values(process.inputs, columns))
     batch = seed.child("observe").keys(paths), params, states
     found = observe_paths(process, rows, batch, Layout.plan(paths, 1))
     complete = np.isfinite(runs.loglik)
@@ -92,8 +98,38 @@ def predict(
             f"For {np.sum(~complete)} of {paths} draws no particle matched the data, as .complete "
             "shows. Give predict a filter with more particles."
         )
-    states, observations = found.in_order(process)
-    return times, states, observations, complete, dated
+    drawn = _without_lacking(process, process.by_column(found.observations), columns)
+    return times, found.in_order(process)[0], process.observed_arrays(drawn), complete, dated
+
+
+def _columns_at(process: Process, data: Data, fitted: np.ndarray, wanted: np.ndarray) -> Columns:
+    """Returns the data's columns at the wanted times, which are blank where they have no row."""
+    # Times that repeat take the rows at that time in turn.
+    turn = np.arange(len(wanted)) - np.searchsorted(wanted, wanted)
+    first, end = (np.searchsorted(fitted, wanted, side) for side in ("left", "right"))
+    rows = np.minimum(first + turn, end - 1)
+    return {name: np.where(end > first, data[name][rows], np.nan) for name in process.read_columns}
+
+
+def _without_lacking(process: Process, drawn: dict[str, Array], columns: Columns) -> Columns:
+    """Makes NaN of the observations whose law reads a column that is blank at their time."""
+    for given in process.inputs:
+        blanks = {
+            column: blank
+            for entry in process.observations
+            for column, blank in zip(entry.columns, lacking(entry, given, columns).T, strict=True)
+            if blank.any()
+        }
+        drawn |= {
+            column: np.where(blank, np.nan, drawn[column]) for column, blank in blanks.items()
+        }
+        if blanks:
+            warn(
+                f"The data have no value of {given.name!r} at some of these times, so "
+                f"{quoted(blanks)} is NaN there. To predict it, add rows with {given.name!r} alone "
+                "to the data, or make that a covariate."
+            )
+    return drawn
 
 
 @dataclass(frozen=True)
@@ -138,19 +174,20 @@ class _Predictor:
             return self.at(grid, before)
         process = self.bound.process
         assert isinstance(process, ReactionProcess)
-        counters = tuple((f"firings {j}", j) for j in range(len(process.network.reactions)))
-        found = self._smooth(grid, counters)
+        found = self._smooth(grid, counts_firings=True)
         first = np.searchsorted(found.times, before)
         last = np.searchsorted(found.times, after)
         share = (wanted - before) / np.where(after > before, after - before, np.inf)
         generator = self.seed.child("within steps").generator()
         fired = [
-            _firings_so_far(generator, found.states.pop(key)[:, last], last, share)
-            for key, _ in counters
+            lanes_last(_firings_so_far(generator, found.states.pop(key)[:, last], last, share), 3)
+            for key in process.counting_firings()[1]
         ]
         states = take(found.states, np.s_[:, first])
-        for name, changes in process.network.changes.items():
-            gained = sum(change * count for change, count in zip(changes, fired, strict=True))
+        with on_host():
+            gains = {name: np.asarray(net) for name, net in process.network.net(fired).items()}
+        for name, net in gains.items():
+            gained = lanes_first(net, 3) if net.ndim else net
             if name in found.rows.resets:
                 states[name] = self._incidence(found, name, first, last[0], gained)
             else:
@@ -205,17 +242,18 @@ class _Predictor:
             "transition is exact for every dt, pass split_steps=True."
         )
 
-    def _smooth(self, grid: np.ndarray, counters: tuple[tuple[str, int], ...] = ()) -> _Smoothed:
+    def _smooth(self, grid: np.ndarray, counts_firings: bool = False) -> _Smoothed:
         """Draws smoothed paths through the data, and blank rows at the other times of `grid`.
 
-        `counters` are further tallies, (key, index of the reaction), that count row by row.
+        With `counts_firings` the states also count every reaction's firings, row by row.
         """
         times, rows = _with_blank_rows(self.bound, self.data, self.fitted, grid)
         process, filter = self.bound.process, self.filter
-        resets = rows.resets | {key: np.ones(len(times), bool) for key, _ in counters}
-        if counters:
+        resets = dict(rows.resets)
+        if counts_firings:
             assert isinstance(process, ReactionProcess)
-            process = process.with_tallies(counters)
+            process, keys = process.counting_firings()
+            resets |= {key: np.ones(len(times), bool) for key in keys}
         filters = tuning.candidates(process, _FEWEST_PARTICLES) if filter is None else (filter,)
         table = rows._replace(resets=resets)
         estimator = Estimator(process, table, filters[0], self.bound.shapes, 48)
@@ -243,12 +281,14 @@ class _Predictor:
         where the data's own window opens, or else from the last row of data.
         """
         tally, reset = found.states[key], found.rows.resets[key]
-        before = np.where(reset[:, None], 0, np.roll(tally, 1, axis=1))
+        reset = reset.reshape(1, len(reset), 1, *(reset.shape[1:] or [1] * (tally.ndim - 3)))
+        before = np.where(reset, 0, np.roll(tally, 1, axis=1))
         wide = np.int64 if tally.dtype.kind == "i" else np.float64
         totals = np.cumsum(tally - before, axis=1, dtype=wide)
         first_forecast = np.searchsorted(found.times, self.fitted[-1], side="right")
-        opening = np.flatnonzero(reset[: min(first_row, first_forecast) + 1])[-1]
-        opened = (totals - tally)[:, opening : opening + 1]
+        earlier = reset[:, min(first_row, first_forecast) :: -1]
+        opening = earlier.shape[1] - 1 - earlier.argmax(axis=1, keepdims=True)
+        opened = np.take_along_axis(totals - tally, opening, axis=1)
         return np.diff(totals[:, chosen] + beyond, axis=1, prepend=opened).astype(tally.dtype)
 
 
@@ -260,14 +300,17 @@ def _with_blank_rows(
     order = np.argsort(both, kind="stable")
     of_data = np.flatnonzero(order < len(times))
     blank = np.full(len(both) - len(times), np.nan)
-    columns = {name: np.concatenate([data[name], blank])[order] for name in bound.process.columns}
+    columns = {
+        name: np.concatenate([data[name], blank])[order] for name in bound.process.read_columns
+    }
     resets = {}
     for key, reset in bound.rows(data, quietly=True).resets.items():
         # A tally runs on through the blank rows that split a window of the data.
-        resets[key] = np.arange(len(both)) > of_data[-1]
+        resets[key] = np.zeros((len(both), *reset.shape[1:]), bool)
+        resets[key][of_data[-1] + 1 :] = True
         resets[key][np.concatenate([[0], of_data[:-1] + 1])] = reset
     rows = bound.rows_at(both[order], dated=False, checked=True)
-    return both[order], rows._replace(cells=cells(columns), resets=resets)
+    return both[order], with_data(rows._replace(resets=resets), bound.process, columns)
 
 
 def _firings_so_far(
@@ -279,7 +322,7 @@ def _firings_so_far(
     part of its firings keeps the counts non-negative.
     """
     if firings.dtype.kind != "i":
-        return firings * shares[:, None]
+        return firings * shares.reshape(-1, *[1] * (firings.ndim - 2))
     found = np.zeros(firings.shape, np.int64)
     for i in np.flatnonzero(shares):
         follows = i > 0 and steps[i - 1] == steps[i]

@@ -4,6 +4,7 @@ A leap or a transition function defines another process when its step changes, s
 has to keep to these steps.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -14,9 +15,10 @@ import numpy as np
 from jaxssm.models.linear_gaussian_model import LinearProcess
 from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.model import forcing_of
 from jaxssm.models.shared.process import Process
-from jaxssm.observations.rows import covariate_knots
-from jaxssm.reactions.expressions import names
+from jaxssm.reactions.entries import lanes_last
+from jaxssm.reactions.expressions import names, shape_of
 from jaxssm.runtime.arrays import Array, as_float, float_type, take
 from jaxssm.runtime.errors import DataError
 from jaxssm.simulators.shared.fixed_step import FixedStep
@@ -52,7 +54,7 @@ def continued(bound: BoundModel, times: np.ndarray, gap: float, last: float) -> 
         )
     later = times[-1] + gap * np.arange(1, count + 1)
     # Steps are cut at a covariate's last time in any case, so ending there changes none.
-    later = np.minimum(later, max(last, _knots(bound)[1]))
+    later = np.minimum(later, max(last, forcing_of(bound.model).reach))
     return np.unique(np.concatenate([[bound.clock.start], times, later]))
 
 
@@ -99,7 +101,7 @@ def enclosing_steps(
     """Returns the fixed steps around `times`, for rows at `grid`, which holds t0."""
     simulator = fixed_step(bound.process)
     assert simulator is not None
-    knots = _knots(bound)[0]
+    knots = forcing_of(bound.model).knots(grid[-1])
     edges = np.union1d(grid, knots[(knots > grid[0]) & (knots < grid[-1])])
     if np.isin(times, edges).all():
         return Enclosing(times, times, np.zeros(len(times), bool))
@@ -121,13 +123,6 @@ def enclosing_steps(
     return Enclosing(end_of(np.floor(steps)), end_of(np.ceil(steps)), varies)
 
 
-def _knots(bound: BoundModel) -> tuple[np.ndarray, float]:
-    """Returns the times at which covariates cut the steps, and the last time that they cover."""
-    process = bound.process
-    used = process.network.covariates if isinstance(process, ReactionProcess) else ()
-    return covariate_knots(bound.clock, getattr(bound.model, "covariates", None), used)
-
-
 def _breaks(
     bound: BoundModel, params: Mapping[str, Array], edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -136,16 +131,17 @@ def _breaks(
     assert isinstance(process, ReactionProcess)
     network, gaps = process.network, len(edges) - 1
     timed = (*switches(network), *(t for event in network.events for t in event.trigger.times))
-    changed = {name for event in network.events for name, _ in event.assignments}
-    if not timed or set(names(*timed)) & {*changed, *network.species}:
+    if not timed or set(names(*timed)) & {*network.changed_parameters, *network.species}:
         return edges[:0], np.full(gaps, bool(timed))
-    window = take(bound.rows_at(edges[1:], dated=False, checked=True).window, np.s_[:, None])
-    found, varies, now = [], np.zeros(gaps, bool), np.zeros((gaps, 1), float_type())
-    for _ in timed:
-        now = np.asarray(next_break(network, params, window, now))
-        varies |= np.ptp(now, axis=1) > 0
-        inside = ~varies & (now < window.duration)[:, 0]
-        found.append((edges[:-1] + now[:, 0])[inside])
+    # The lanes are (paths, gaps).
+    window = bound.rows_at(edges[1:], dated=False, checked=True).window
+    window = jax.tree.map(lambda leaf: lanes_last(leaf, 1)[..., None, :], window)
+    found, varies, now = [], np.zeros(gaps, bool), np.zeros((1, gaps), float_type())
+    for _ in range(sum(math.prod(shape_of(time)) for time in timed)):
+        now = np.asarray(next_break(network, process.scope(params), window, now))
+        varies |= np.ptp(now, axis=0) > 0
+        inside = ~varies & (now < window.duration)[0]
+        found.append((edges[:-1] + now[0])[inside])
     breaks = np.concatenate(found)
     # Each is made a little late, so that rounding cannot put a row before an event it follows.
     return np.minimum(breaks + 2 * _resolution(breaks), edges[-1]), varies

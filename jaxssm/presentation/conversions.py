@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxssm.runtime.arrays import Array
+from jaxssm.runtime.labels import axes_of
 from jaxssm.runtime.optional import require
 
 
@@ -21,7 +22,8 @@ def labelled(
 ) -> dict[str, Any]:
     """Return each array's dimensions and a copy of its values, by name, as xarray takes them.
 
-    The axes after the `leading` ones are named as in ArviZ.
+    The axes after the `leading` ones are the array's dimensions, whose labels come as variables of
+    their own, or else are named as in ArviZ.
     """
     variables: dict[str, Any] = {}
     for given, values in arrays.items():
@@ -29,7 +31,13 @@ def labelled(
         name = given.replace("/", "_")
         while name + suffix in leading or (name != given and name in {*arrays, *variables}):
             name += "_"
-        further = (f"{name}_dim_{axis}" for axis in range(values.ndim - len(leading)))
+        further = [f"{name}_dim_{axis}" for axis in range(values.ndim - len(leading))]
+        for number, axis in enumerate(axes_of(arrays).get(given, ()) if further else ()):
+            further[number] = axis.name
+            # xarray cannot have one dimension twice, as a contact matrix does.
+            while further[number] in (*leading, *arrays, *further[:number]):
+                further[number] += "_"
+            variables[further[number]] = (further[number],), list(axis.labels)
         variables[name + suffix] = (*leading, *further), np.array(values)
     return variables
 
@@ -37,7 +45,9 @@ def labelled(
 def to_dataset(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> Any:
     """Build an `xarray.Dataset`, numbering the dimensions that have no coordinates."""
     dataset = require("xarray", "to_xarray").Dataset(variables, coords)
-    further = {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in coords}
+    further = {
+        dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords
+    }
     return dataset.assign_coords(further)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxssm.data.time.conversion import to_dates
 from jaxssm.runtime.arrays import Array
 from jaxssm.runtime.errors import number_between
+from jaxssm.runtime.labels import axes_of, entry_names, with_labels
 
 Arrays = Mapping[str, Array]
 # A plot is told what to show by one name, several, or None for its default.
@@ -16,12 +17,24 @@ Names = str | Sequence[str] | None
 
 
 def flattened(arrays: Mapping[str, Array], leading: int) -> dict[str, np.ndarray]:
-    """Split arrays into one entry per scalar after the leading axes, as "beta", "rates[0]"."""
-    return {
-        f"{name}{list(index) or ''}": np.asarray(array)[(..., *index)]
-        for name, array in arrays.items()
-        for index in np.ndindex(array.shape[leading:])
-    }
+    """Split arrays into one entry per scalar after the leading axes, as "beta", "rho[child]".
+
+    An array without dimensions has its entries numbered, as in "rates[0]".
+    """
+    found, axes = {}, axes_of(arrays)
+    for name, array in arrays.items():
+        indices = list(np.ndindex(array.shape[leading:]))
+        labels = [f"{name}{list(index) or ''}" for index in indices]
+        if name in axes and array.ndim > leading:
+            labels = entry_names(name, axes[name])
+        found |= {n: np.asarray(array)[(..., *i)] for n, i in zip(labels, indices, strict=True)}
+    return found
+
+
+def joined(*collections: Arrays) -> dict[str, Array]:
+    """Return several collections of arrays as one, with their labels."""
+    arrays = {name: array for arrays in collections for name, array in arrays.items()}
+    return with_labels(arrays, axes_of(*collections))
 
 
 def time_index(times: np.ndarray, dated: bool) -> pd.Index:

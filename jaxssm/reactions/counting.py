@@ -5,9 +5,19 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from jaxssm.reactions.expressions import Call, Expression, Number, evaluate
+from jaxssm.reactions.entries import against_lanes, lane_rank
+from jaxssm.reactions.expressions import (
+    Call,
+    Expression,
+    Name,
+    Number,
+    evaluate,
+    names,
+    parts,
+    take_entries,
+)
 from jaxssm.reactions.linear import LinearForm, linear_form, whole_sum
-from jaxssm.runtime.arrays import Array
+from jaxssm.runtime.arrays import Array, as_float, total
 
 LARGEST_COUNT = 2**31 - 1
 
@@ -18,11 +28,42 @@ def split_whole(expression: Expression, scope: Mapping[str, Array]) -> tuple[Arr
     form = linear_form(expression, counts)
     coefficients = form.whole_coefficients() if form else None
     if form is None or coefficients is None:
+        if any(isinstance(p, Call) and p.function in ("take", "total") for p in parts(expression)):
+            return _split_entries(expression, scope, counts)
         form, coefficients = LinearForm(expression, {}), {}
     whole, rest = whole_sum(coefficients, scope), form.constant
     if isinstance(rest, Number) and abs(rest.value) <= LARGEST_COUNT:
         whole, rest = whole + round(rest.value), Number(rest.value - round(rest.value))
     return whole, evaluate(rest, scope)
+
+
+def _split_entries(
+    expression: Expression, scope: Mapping[str, Array], counts: list[str]
+) -> tuple[Array, Array]:
+    """Do what `split_whole` does, for an expression with indices."""
+
+    def split(part: Expression) -> tuple[Array, Array]:
+        return _split_entries(part, scope, counts)
+
+    zero, rank = jnp.zeros((), np.int32), lane_rank(scope)
+    match expression:
+        case Name(name) if name in counts:
+            return scope[name], as_float(0)
+        case Number(value) if value.is_integer() and abs(value) <= LARGEST_COUNT:
+            return zero + int(value), as_float(0)
+        case Call("+", terms):
+            wholes, rests = zip(*map(split, terms), strict=True)
+            return total(wholes), total(rests)
+        case Call("neg", (term,)):
+            whole, rest = split(term)
+            return -whole, -rest
+        case Call("take", (array, *indices)) if set(names(array)) & set(counts):
+            pair = jnp.broadcast_arrays(*split(array))
+            return take_entries(pair[0], indices, scope), take_entries(pair[1], indices, scope)
+        case Call("total", (array,)):
+            whole, rest = (against_lanes(a, 1, rank) for a in jnp.broadcast_arrays(*split(array)))
+            return whole.sum(axis=0, dtype=np.int32), rest.sum(axis=0)
+    return zero, evaluate(expression, scope)
 
 
 def signed(expression: Expression) -> Expression:

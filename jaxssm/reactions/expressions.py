@@ -3,13 +3,21 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxssm.reactions.entries import (
+    Shape,
+    Table,
+    against_lanes,
+    gathered,
+    gathered_by_lane,
+    lane_rank,
+)
 from jaxssm.runtime.arrays import Array, as_float
 
 TIME = "t"
@@ -23,22 +31,50 @@ class Number:
 @dataclass(frozen=True)
 class Name:
     name: str
+    # The parser notes here where the name was written, for errors.
+    at: Any = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Label:
+    """The quoted label of one entry of a dimension."""
+
+    text: str
+    at: Any = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
 class Call:
-    """An operator or function. "if" takes (test, then, otherwise)."""
+    """An operator, a function, or a draw from a law. "if" takes (test, then, otherwise).
+
+    Text gives "index" (name, *indices), and "sum" (name) or (term, variable, dimension). Binding
+    turns those into "take" (array, *indices) and "total" (array), which sums the first axis.
+    """
 
     function: str
     args: tuple["Expression", ...]
     depth: int = field(init=False, compare=False)
+    # The number of nodes, with those that named expressions share counted at every use.
+    size: int = field(init=False, compare=False)
+    shape: Shape = field(init=False, compare=False)
+    _hash: int = field(init=False)
 
     def __post_init__(self) -> None:
-        below = max((arg.depth for arg in self.args if isinstance(arg, Call)), default=0)
-        object.__setattr__(self, "depth", below + 1)
+        below = [arg for arg in self.args if isinstance(arg, Call)]
+        shapes = {shape_of(arg) for arg in self.args[self.function == "take" :]}
+        shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
+        vars(self).update(
+            depth=1 + max((arg.depth for arg in below), default=0),
+            size=1 + len(self.args) + sum(arg.size - 1 for arg in below),
+            shape=shape[self.function == "total" :],
+            _hash=hash((self.function, self.args)),
+        )
+
+    def __hash__(self) -> int:
+        return self._hash
 
 
-Expression: TypeAlias = Number | Name | Call
+Expression: TypeAlias = Number | Name | Label | Table | Call
 ZERO, ONE = Number(0.0), Number(1.0)
 
 
@@ -79,6 +115,24 @@ _OPERATORS: dict[str, Callable[..., Array]] = {
 }
 
 
+def shape_of(expression: Expression) -> Shape:
+    """Return the shape of the entries that an expression's value has before its lanes."""
+    if isinstance(expression, Table):
+        return expression.values.shape
+    return expression.shape if isinstance(expression, Call) else ()
+
+
+def constant(values: Array) -> Number | Table:
+    return Table(values) if np.ndim(values) else Number(float(values))
+
+
+def constant_values(expression: Expression) -> np.ndarray | None:
+    """Return the values of a number or a table, and None for any other expression."""
+    if isinstance(expression, Number):
+        return np.array(expression.value, np.float64)
+    return expression.values if isinstance(expression, Table) else None
+
+
 def call(function: str, *args: Expression) -> Expression:
     """Build a node. Constants are folded in float64, and chains of one operator kept flat."""
     chains = function in ("+", "*", "and", "or")
@@ -86,10 +140,12 @@ def call(function: str, *args: Expression) -> Expression:
         args = (*args[0].args, *args[1:])
     if function == "if" and isinstance(args[0], Number):
         return args[1] if args[0].value else args[2]
-    constants = [np.float64(arg.value) for arg in args if isinstance(arg, Number)]
-    if len(constants) == len(args):
+    constants = [values for arg in args if (values := constant_values(arg)) is not None]
+    if len(constants) == len(args) and function == "if":
+        return constant(np.where(constants[0] != 0, *constants[1:]))
+    if len(constants) == len(args) and (function in _OPERATORS or function in FUNCTIONS):
         with np.errstate(all="ignore"):
-            return Number(float(_apply(np, function, constants)))
+            return constant(_apply(np, function, constants))
     return Call(function, args)
 
 
@@ -114,7 +170,49 @@ def evaluate(expression: Expression, scope: Mapping[str, Array]) -> Array:
             return as_float(scope[name])
         case Call("pow", (base, Number(power))) if power.is_integer() and abs(power) <= 16:
             return evaluate(base, scope) ** int(power)
+        case Table():
+            return as_float(
+                against_lanes(expression.values, expression.values.ndim, lane_rank(scope))
+            )
+        case Call("take", (array, *indices)):
+            return take_entries(evaluate(array, scope), indices, scope)
+        case Call("total", (array,)):
+            return against_lanes(evaluate(array, scope), 1, lane_rank(scope)).sum(axis=0)
+    assert isinstance(expression, Call)
     return apply_function(expression.function, [evaluate(arg, scope) for arg in expression.args])
+
+
+def take_entries(value: Array, indices: list[Expression], scope: Mapping[str, Array]) -> Array:
+    """Index the leading axes of a value by expressions."""
+    value = against_lanes(value, len(indices), lane_rank(scope))
+    fixed = [values for index in indices if (values := constant_values(index)) is not None]
+    if len(fixed) == len(indices):
+        return gathered(value, fixed)
+    return gathered_by_lane(value, [evaluate(index, scope) for index in indices])
+
+
+def without_indices(expression: Expression) -> Expression:
+    """Return the expression for a typical entry, which is linear wherever all entries are."""
+    match expression:
+        case Table():
+            return Name("a table")
+        case Call("take", (array, *indices)) if not names(*indices):
+            return without_indices(array)
+        case Call("total", (array,)):
+            return without_indices(array)
+        case Call("if", (Table(), term, Number(0))):
+            return without_indices(term)
+        case Call(function, args):
+            return call(function, *map(without_indices, args))
+    return expression
+
+
+def parts(expression: Expression) -> Iterator[Expression]:
+    """Yield the expression and everything inside it."""
+    yield expression
+    if isinstance(expression, Call):
+        for arg in expression.args:
+            yield from parts(arg)
 
 
 def names(*expressions: Expression) -> tuple[str, ...]:
@@ -147,14 +245,22 @@ def show(expression: Expression, context: int = 0) -> str:
     """
     if isinstance(expression, Name):
         return expression.name
+    if isinstance(expression, Label):
+        return repr(expression.text)
+    if isinstance(expression, Table):
+        return "..."
     if isinstance(expression, Number):
         text = "pi" if expression.value == math.pi else repr(expression.value).removesuffix(".0")
         return f"({text})" if text.startswith("-") and context > _PRECEDENCE["neg"] else text
     function, args = expression.function, expression.args
     if function == "signed":
         return show(args[0], context)
+    if function in ("index", "take"):
+        return f"{show(args[0], 9)}[{', '.join(map(show, args[1:]))}]"
+    if function == "sum" and len(args) == 3:
+        return "sum({} for {} in {})".format(*map(show, args))
     if function not in _PRECEDENCE:
-        return f"{function}({', '.join(map(show, args))})"
+        return f"{'sum' if function == 'total' else function}({', '.join(map(show, args))})"
     precedence = _PRECEDENCE[function]
     if function == "if":
         text = f"{show(args[1], 1)} if {show(args[0], 1)} else {show(args[2])}"

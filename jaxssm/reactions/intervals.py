@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
+from jaxssm.reactions.entries import Table
 from jaxssm.reactions.expressions import (
     COMPARISONS,
     Call,
@@ -16,6 +18,8 @@ from jaxssm.reactions.expressions import (
     apply_function,
     evaluate,
     names,
+    shape_of,
+    take_entries,
 )
 from jaxssm.runtime.arrays import Array, as_float, float_type
 
@@ -59,7 +63,12 @@ def bounds(
         if isinstance(part, Name):
             return _Range(*map(as_float, ranges[part.name]))
         assert isinstance(part, Call)
+        if part.function == "take":
+            return taken(*part.args)
         args = [enclose(arg) for arg in part.args]
+        if part.function == "total":
+            low, high, may_be_nan = jnp.broadcast_arrays(*args[0])
+            return _Range(low.sum(axis=0), high.sum(axis=0), may_be_nan.any(axis=0))
         rule = _RULES[part.function]
         if part.function == "if":
             return rule(*args)
@@ -70,6 +79,22 @@ def bounds(
             operator.or_, (arg.may_be_nan for arg in args), result.may_be_nan
         )
         return result._replace(may_be_nan=may_be_nan)
+
+    def taken(array: Expression, *indices: Expression) -> _Range:
+        """Enclose entries of an array. An index that varies stands for all that it can reach."""
+        whole = jnp.broadcast_arrays(*enclose(array))
+        moving = [axis for axis, index in enumerate(indices) if set(names(index)) & set(ranges)]
+        if not moving:
+            low, high, may_be_nan = (take_entries(a, list(indices), scope) for a in whole)
+            return _Range(low, high, may_be_nan != 0)
+        (axis,), depth = moving, max(len(shape_of(index)) for index in indices)
+        reach = enclose(indices[axis])
+        every = Table(np.arange(whole[0].shape[axis]).reshape(-1, *[1] * depth))
+        values = take_entries(whole[0], [*indices[:axis], every, *indices[axis + 1 :]], scope)
+        place = evaluate(every, scope)
+        values = jnp.where((reach.low <= place) & (place <= reach.high), values, jnp.nan)
+        outside = (reach.low < 0) | (reach.high >= len(every.values))
+        return _Range(jnp.nanmin(values, axis=0), jnp.nanmax(values, axis=0), outside)
 
     low, high = jnp.broadcast_arrays(*enclose(expression)[:2])
     return low, high

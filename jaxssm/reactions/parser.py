@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, NoReturn
 
 from jaxssm.reactions.expressions import (
@@ -10,6 +10,7 @@ from jaxssm.reactions.expressions import (
     FUNCTIONS,
     Call,
     Expression,
+    Label,
     Name,
     Number,
     call,
@@ -20,15 +21,19 @@ LONGEST_EXPRESSION = 10_000
 DEEPEST_NESTING = 40
 KEYWORDS = frozenset({"if", "else", "and", "or", "not"})
 NAME = r"[^\W\d]\w*"
+QUOTED = r""" "[^"\n]*"|'[^'\n]*' """.strip()
 _TOKEN = re.compile(
     rf"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?)|(?P<name>{NAME})"
-    r"|(?P<symbol>\*\*|[<>=!]=|\S)"
+    rf"|(?P<label>{QUOTED})|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
 # As arithmetic, 2024-03-10 would be 2011.
 _DATE = re.compile(
     r"(?<![\w.])(?:(?:19|20)\d\d([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:19|20)\d\d)(?![\d.])"
 )
 _LONGEST_QUOTE = 100
+# The laws that may be named, each with its arguments as text, such as "mean, sd".
+Laws = Mapping[str, str]
+_NO_LAWS: Laws = {}
 
 
 class Source(NamedTuple):
@@ -36,6 +41,8 @@ class Source(NamedTuple):
 
     text: str
     label: str
+    # Only a reaction model's text may hold indices and sums.
+    indexed: bool = False
 
     def fail(self, position: int, problem: str) -> NoReturn:
         """Raise a `ModelError` that quotes the line and points at `position` in the text."""
@@ -47,6 +54,26 @@ class Source(NamedTuple):
             f"In {self.label}, line {line}, column {column + 1}: {problem}\n"
             f"    {quote.expandtabs(1)}\n    {' ' * (column - skipped)}^"
         )
+
+
+class Position(NamedTuple):
+    """A place in a text, which an error can point at."""
+
+    source: Source
+    offset: int
+
+    def fail(self, problem: str) -> NoReturn:
+        self.source.fail(self.offset, problem)
+
+
+class Clauses(NamedTuple):
+    """An expression, and what follows it on its line."""
+
+    expression: Expression
+    # These are the settings such as ", stages = 2", each with the place of its value.
+    settings: dict[str, tuple[Expression, Position]]
+    # Each "for to in town" gives a variable and its dimension.
+    loops: tuple[tuple[Name, Name], ...]
 
 
 class _Token(NamedTuple):
@@ -62,31 +89,62 @@ def parse_expression(source: Source, start: int = 0, end: int | None = None) -> 
     return expression
 
 
-def parse_law(source: Source, laws: Collection[str]) -> tuple[str | None, list[Expression]]:
+def parse_clauses(
+    source: Source,
+    start: int = 0,
+    end: int | None = None,
+    settings: Collection[str] = (),
+    laws: Laws = _NO_LAWS,
+    draws: bool = False,
+) -> Clauses:
+    """Parse an expression, followed by any of `settings` and by any "for name in dimension".
+
+    One of `laws` may stand around the whole expression or, with `draws`, anywhere in it.
+    """
+    parser, found = _Parser(source, start, end, laws, draws), {}
+    expression, loops = parser.law_or_expression(), parser.loops()
+    while settings and parser.accept(","):
+        name = parser.name(f"{' or '.join(f'{s} = ...' for s in settings)}")
+        if name.name not in settings:
+            name.at.fail(f"{name.name!r} is not known. {suggest(name.name, settings)}")
+        if name.name in found:
+            name.at.fail(f"{name.name!r} is given twice. Keep one.")
+        if not parser.accept("="):
+            parser.expected("'='")
+        at = Position(source, parser.next.position)
+        found[name.name] = parser.expression(), at
+        loops += parser.loops()
+    parser.finish()
+    return Clauses(expression, found, tuple(loops))
+
+
+def parse_law(source: Source, laws: Laws) -> tuple[str | None, list[Expression]]:
     """Parse `Law(argument, ...)` for one of `laws`, or else return None and one expression."""
     parser = _Parser(source, 0, None, laws)
-    law = parser.next.text
-    if law not in laws or parser.tokens[1].text != "(":
-        result: tuple[str | None, list[Expression]] = None, [parser.expression()]
-    else:
-        parser.advance()
-        result = law, parser.arguments()
+    expression = parser.law_or_expression()
     parser.finish()
-    return result
+    if isinstance(expression, Call) and expression.function in laws:
+        return expression.function, list(expression.args)
+    return None, [expression]
 
 
 class _Parser:
     """A recursive descent parser, with Python's precedence."""
 
     def __init__(
-        self, source: Source, start: int, end: int | None, laws: Collection[str] = ()
+        self,
+        source: Source,
+        start: int,
+        end: int | None,
+        laws: Laws = _NO_LAWS,
+        draws: bool = False,
     ) -> None:
         end = len(source.text) if end is None else end
         if end - start > LONGEST_EXPRESSION:
             source.fail(start, f"an expression may have at most {LONGEST_EXPRESSION:,} characters.")
-        if date := _DATE.search(source.text, start, end):
+        if date := _DATE.search(_without_indices(source.text[start:end])):
             source.fail(
-                date.start(),
+                start + date.start(),
                 "an expression cannot hold a date. t counts the days since t0, so write that "
                 "number of days, or make the change with an Event such as Event('2024-03-10', "
                 "{'beta': 'beta / 2'}). If this is arithmetic, put spaces around its signs.",
@@ -95,6 +153,7 @@ class _Parser:
         self.tokens = [_Token(str(m.lastgroup), m.group(), m.start()) for m in found]
         self.tokens.append(_Token("end", "", end))
         self.source, self.laws, self.index, self.nesting = source, laws, 0, 0
+        self.draws = draws
 
     @property
     def next(self) -> _Token:
@@ -142,6 +201,36 @@ class _Parser:
             position = self.tokens[self.index - 1].position
             self.source.fail(position, "this does not come to a finite number.")
         return expression
+
+    def name(self, what: str) -> Name:
+        """Parse one plain name, which an error calls `what`."""
+        if self.next.kind != "name" or self.next.text in KEYWORDS:
+            self.expected(what)
+        token = self.advance()
+        return Name(token.text, Position(self.source, token.position))
+
+    def loops(self) -> list[tuple[Name, Name]]:
+        """Parse any number of "for variable in dimension"."""
+        found = []
+        while self.source.indexed and self.accept("for"):
+            variable = self.name("the name of an index, as in 'for b in age'")
+            if not self.accept("in"):
+                self.expected("'in'")
+            found.append((variable, self.name("the name of a dimension")))
+        return found
+
+    def law_or_expression(self) -> Expression:
+        if self.draws or self.next.text not in self.laws or self.tokens[1].text != "(":
+            return self.expression()
+        return self.law(self.advance())
+
+    def law(self, token: _Token) -> Expression:
+        """Parse the arguments of a law."""
+        found = Call(token.text, tuple(self.arguments()))
+        wanted = self.laws[token.text]
+        if len(found.args) != len(wanted.split(",")):
+            self.source.fail(token.position, f"write this as {token.text}({wanted}).")
+        return self.checked(found)
 
     def expression(self) -> Expression:
         """Parse a whole expression, which may be "a if test else b"."""
@@ -204,16 +293,36 @@ class _Parser:
             return inner
         if self.next.kind == "number":
             return self.checked(Number(float(self.advance().text)))
-        if self.next.kind != "name" or self.next.text in KEYWORDS:
-            self.expected("a number, a name or '('")
-        token = self.advance()
+        token = self.next
+        if token.kind == "label" and self.source.indexed:
+            return Label(self.advance().text[1:-1], Position(self.source, token.position))
+        name = self.name("a number, a name or '('")
         if self.next.text == "(":
             return self.function(token)
-        return Number(math.pi) if token.text == "pi" else Name(token.text)
+        if self.next.text == "[" and self.source.indexed:
+            return self.checked(Call("index", (name, *self.arguments("]"))))
+        return Number(math.pi) if token.text == "pi" else name
+
+    def total(self, token: _Token) -> Expression:
+        """Parse "sum(name)" or "sum(term for variable in dimension)"."""
+        self.advance()
+        term, loops = self.nested(self.expression), self.loops()
+        if not loops and not isinstance(term, Name):
+            problem = "write this as sum(X) for a whole array, or as in sum(X[b] for b in age)."
+            self.source.fail(token.position, problem)
+        if not self.accept(")"):
+            self.expected("')'")
+        for loop in reversed(loops):
+            term = self.checked(Call("sum", (term, *loop)))
+        return term if loops else Call("sum", (term,))
 
     def function(self, token: _Token) -> Expression:
         """Parse a call of the function that `token` names."""
         name = token.text
+        if name == "sum" and self.source.indexed:
+            return self.total(token)
+        if name in self.laws and self.draws:
+            return self.law(token)
         if name in self.laws:
             self.source.fail(token.position, f"{name}(...) must stand alone, around all the rest.")
         if name not in FUNCTIONS:
@@ -225,12 +334,17 @@ class _Parser:
             self.source.fail(token.position, problem)
         return self.build(name, *args)
 
-    def arguments(self) -> list[Expression]:
+    def arguments(self, closing: str = ")") -> list[Expression]:
         """Parse a list of arguments in brackets."""
         self.advance()
         args = [self.nested(self.expression)]
         while self.accept(","):
             args.append(self.nested(self.expression))
-        if not self.accept(")"):
-            self.expected("',' or ')'")
+        if not self.accept(closing):
+            self.expected(f"',' or '{closing}'")
         return args
+
+
+def _without_indices(text: str) -> str:
+    """Blank the quoted labels that stand in an index, which may look like dates."""
+    return re.sub(rf"(?<=[\[,=])\s*(?:{QUOTED})", lambda found: " " * len(found[0]), text)

@@ -1,7 +1,9 @@
 """Events: changes of counts or parameters at a time, or when a condition becomes true."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from jaxssm.reactions.entries import Shape
 from jaxssm.reactions.expressions import (
     COMPARISONS,
     TIME,
@@ -12,7 +14,9 @@ from jaxssm.reactions.expressions import (
     call,
     names,
 )
+from jaxssm.reactions.laws import is_random
 from jaxssm.reactions.linear import linear_form
+from jaxssm.reactions.places import Place
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,28 @@ def passed(index: int) -> str:
     return f"passed {index}"
 
 
+class Assignment(NamedTuple):
+    """One thing that an event sets."""
+
+    # This is one place, or else all the stages of a species, whose total is set.
+    places: tuple[Place, ...]
+    value: Expression
+    shape: Shape
+    is_amount: bool
+
+
 @dataclass(frozen=True)
 class NetworkEvent:
     """An `Event` whose condition and assignments have been parsed."""
 
     when: Expression
     trigger: Trigger
-    assignments: tuple[tuple[str, Expression], ...]
+    assignments: tuple[Assignment, ...]
+    # These are the keys of the state that it changes.
+    targets: frozenset[str]
     # This says whether a condition that already holds at t0 fires the event there.
     at_start: bool
+
+    @property
+    def is_random(self) -> bool:
+        return any(is_random(assignment.value) for assignment in self.assignments)

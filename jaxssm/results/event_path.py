@@ -1,6 +1,7 @@
 """Whole paths of a reaction network: every event's time and reaction."""
 
 import functools
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,10 +12,13 @@ import pandas as pd
 
 from jaxssm.models.reaction_model.conjugacy import gamma_arguments
 from jaxssm.models.reaction_model.model import ReactionModel, network_of
+from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.models.shared.binding import BoundModel
-from jaxssm.models.shared.model import read_values
-from jaxssm.reactions.network import Reaction
+from jaxssm.models.shared.model import in_order, read_values
+from jaxssm.reactions.entries import LANES
+from jaxssm.reactions.network import Network, Reaction
 from jaxssm.reactions.rates import linear_rates
+from jaxssm.reactions.unrolling import unrolled
 from jaxssm.runtime.arrays import on_host, take
 from jaxssm.runtime.errors import ModelError, suggest
 
@@ -25,7 +29,7 @@ class EventPath:
 
     Attributes:
         model: The model that was simulated.
-        initial: Each species' count at `start`.
+        initial: Each species' count at `start`, by entry and by stage if it has those.
         start: The time at which the path begins.
         end: The time at which the path ends.
         times: The time of each event.
@@ -44,12 +48,25 @@ class EventPath:
     @property
     def names(self) -> tuple[str, ...]:
         """Each reaction's name, or else its equation."""
-        return tuple(reaction.label for reaction in network_of(self.model).reactions)
+        return tuple(reaction.label for reaction in self._network.reactions)
 
     @functools.cached_property
     def states(self) -> dict[str, np.ndarray]:
-        """The counts at the start and after each event."""
-        changes = network_of(self.model).changes
+        """The counts at the start and after each event, with a name for each entry."""
+        totals: dict[str, np.ndarray] = {}
+        for key, counts in self._counts.items():
+            name = re.sub(r"^(\w+)#\d+", r"\1", key)
+            totals[name] = totals.get(name, 0) + counts
+        return totals
+
+    @property
+    def _network(self) -> Network:
+        return unrolled(network_of(self.model))
+
+    @functools.cached_property
+    def _counts(self) -> dict[str, np.ndarray]:
+        """The counts of `states`, with each stage apart."""
+        changes = self._network.changes
         steps = {name: np.array(changes[name])[self.reactions] for name in self.initial}
         return {name: np.cumsum(np.r_[count, steps[name]]) for name, count in self.initial.items()}
 
@@ -84,8 +101,8 @@ class EventPath:
         Returns:
             The sum of the log hazards of the events, minus the integral of the total hazard.
         """
-        values, total = self._values(params, ()), 0.0
-        for index, reaction in enumerate(network_of(self.model).reactions):
+        (network, values), total = self._bound(params, ()), 0.0
+        for index, reaction in enumerate(network.reactions):
             hazards = self._hazards(reaction, values)
             with np.errstate(divide="ignore"):
                 total += np.log(hazards[:-1][self.reactions == index]).sum() - hazards @ self._waits
@@ -104,8 +121,10 @@ class EventPath:
         laws = {name: law for name, law in priors.items() if isinstance(law, dist.Distribution)}
         if not laws:
             raise ModelError("priors holds no distribution. Give a rate a dist.Gamma prior.")
-        values = self._values({n: v for n, v in priors.items() if n not in laws}, tuple(laws))
-        linear, posteriors = linear_rates(network_of(self.model), laws), {}
+        network, values = self._bound(
+            {n: v for n, v in priors.items() if n not in laws}, tuple(laws)
+        )
+        linear, posteriors = linear_rates(network, laws), {}
         for name, (shape, rate) in zip(laws, gamma_arguments(laws).T, strict=True):
             exposure = sum(self._hazards(r, values) @ self._waits for r in linear[name].values())
             firings = np.isin(self.reactions, list(linear[name])).sum()
@@ -117,8 +136,8 @@ class EventPath:
         """The time spent in each of `states`."""
         return np.diff(np.r_[self.start, self.times, self.end])
 
-    def _values(self, params: Any, unknown: tuple[str, ...]) -> dict[str, np.ndarray]:
-        """Return the parameters' values, after checking that only the `unknown` are missing."""
+    def _bound(self, params: Any, unknown: tuple[str, ...]) -> tuple[Network, dict[str, Any]]:
+        """Return the network and the parameters, of which only the `unknown` may be missing."""
         if not network_of(self.model).steady:
             raise ModelError(
                 "The complete-data likelihood needs hazards without `t` or covariates. Observe the "
@@ -128,15 +147,16 @@ class EventPath:
         spare = dict.fromkeys(
             set(self.model.parameters) - set(network_of(self.model).names_in_hazards), 1.0
         )
-        given = read_values({} if params is None else params, "params", precise=True)
+        given = read_values(in_order(self.model, params, "params"), "params", precise=True)
         text = {column: law for column, law in self.model.observe.items() if isinstance(law, str)}
-        BoundModel.of(
+        process = BoundModel.of(
             self.model.replace(observe=text, gaps=None),
             spare | given,
             dict.fromkeys(unknown, ()),
             "params",
-        )
-        return {**self.model.params, **given}
+        ).process
+        assert isinstance(process, ReactionProcess)
+        return process.simulated, {**self.model.params, **given, LANES: np.zeros(1)}
 
     def _hazards(self, reaction: Reaction, values: Mapping[str, Any]) -> np.ndarray:
         """Return one reaction's hazard in each of `states`."""
@@ -144,7 +164,7 @@ class EventPath:
         length = len(self._waits)
         places = np.minimum(np.arange(2 ** length.bit_length()), length - 1)
         with on_host():
-            hazards = reaction.hazard({**values, **take(self.states, places)})
+            hazards = reaction.hazard({**values, **take(self._counts, places)})
         hazards = np.broadcast_to(hazards, places.shape)[:length]
         if not np.all((hazards >= 0) & (hazards < np.inf)):
             raise ModelError(

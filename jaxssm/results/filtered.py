@@ -56,9 +56,7 @@ class Filtered:
             A table with one row per time, which holds the ESS and every state's summaries.
         """
         parts = {"mean": self.mean, "sd": self.sd}
-        parts |= {
-            percent(level): take(dict(self.quantiles), i) for i, level in enumerate(self.levels)
-        }
+        parts |= {percent(level): take(self.quantiles, i) for i, level in enumerate(self.levels)}
         columns = {"loglik": self.terms, "ess": self.ess}
         tables = {label: flattened(part, 1) for label, part in parts.items()}
         columns |= {

@@ -18,11 +18,19 @@ from jaxssm.models.shared.binding import BoundModel
 from jaxssm.models.shared.model import Model
 from jaxssm.prediction.predict import predict
 from jaxssm.presentation import conversions
-from jaxssm.presentation.labels import Names, flattened, interval_levels, percent, time_index
+from jaxssm.presentation.labels import (
+    Names,
+    flattened,
+    interval_levels,
+    joined,
+    percent,
+    time_index,
+)
 from jaxssm.results.diagnostics import chain_statistics
 from jaxssm.results.simulation import Simulation
 from jaxssm.runtime.errors import DataError, ModelError, whole_number
 from jaxssm.runtime.execution.layout import DeviceRequest
+from jaxssm.runtime.labels import axes_of, with_labels
 from jaxssm.runtime.optional import require
 from jaxssm.runtime.progress import progress_bar
 from jaxssm.runtime.random.streams import Key, Seed
@@ -55,6 +63,7 @@ class Posterior:
         model: The model that was fitted, if the result holds it.
         data: The data that were fitted.
         priors: The priors that were used, if the result holds them.
+        derived: The named expressions of parameters alone, such as R0, in the form of `draws`.
     """
 
     method: str
@@ -69,9 +78,10 @@ class Posterior:
     data: Data | None = None
     priors: Mapping[str, Any] | None = None
     continuation: Continuation = field(default_factory=lambda: Continuation({}))
+    derived: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
-        """Summarise each parameter's draws.
+        """Summarise the draws of each parameter and derived quantity.
 
         Args:
             interval: The probability of the central interval.
@@ -81,10 +91,12 @@ class Posterior:
                 Markov chains.
         """
         levels, table = interval_levels(interval), {}
-        for name, draws in flattened(self.draws, 2).items():
+        for name, draws in flattened(joined(self.draws, self.derived), 2).items():
             row = {"mean": draws.mean(), "sd": draws.std(ddof=int(draws.size > 1))}
             row |= {percent(level): np.quantile(draws, level) for level in levels}
-            if self._has_chains():
+            if name.partition("[")[0] in self.derived and not np.ptp(draws):
+                row["ess"] = np.nan
+            elif self._has_chains():
                 row["ess"], row["r_hat"] = chain_statistics(draws)
             else:
                 row["ess"] = self.diagnostics["ess"]
@@ -97,7 +109,7 @@ class Posterior:
         Returns:
             A table with one row per chain and draw.
         """
-        columns = flattened(self.draws, 2)
+        columns = flattened(joined(self.draws, self.derived), 2)
         shape = next(iter(columns.values())).shape
         index = pd.MultiIndex.from_product([range(n) for n in shape], names=["chain", "draw"])
         return pd.DataFrame({name: draws.ravel() for name, draws in columns.items()}, index)
@@ -111,7 +123,7 @@ class Posterior:
         attrs: dict[str, Any] = {"inference_library": "jaxssm", "method": self.method}
         if self.log_evidence is not None:
             attrs["log_evidence"] = float(self.log_evidence)
-        return conversions.from_draws(self.draws).assign_attrs(attrs)
+        return conversions.from_draws(joined(self.draws, self.derived)).assign_attrs(attrs)
 
     def to_arviz(self) -> Any:
         """Convert the result for the installed ArviZ.
@@ -126,10 +138,12 @@ class Posterior:
             groups["sample_stats"] = conversions.from_draws(self.sample_stats)
         if data is not None:
             # Without the model, there is no telling which columns were fitted.
-            known = self.model is not None
-            columns = self._bound("to_arviz").process.columns if known else data.to_frame().columns
+            observed = {column: data[column] for column in data.to_frame().columns}
+            if self.model is not None:
+                process = self._bound("to_arviz").process
+                observed = process.observed_arrays({c: data[c] for c in process.columns})
             groups["observed_data"] = conversions.to_dataset(
-                conversions.labelled({column: data[column] for column in columns}, ("time",)),
+                conversions.labelled(observed, ("time",)),
                 {"time": time_index(data.times, data.dated)},
             )
         return conversions.to_arviz(groups)
@@ -179,7 +193,7 @@ class Posterior:
     def update(
         self, key: Key, data: Data, *, progress: bool | None = None, devices: DeviceRequest = None
     ) -> "Posterior":
-        """Take in more data without starting again. It needs `smc2`, `storvik` or `liu_west`.
+        """Take in more data without starting again. It needs `infer` or a sequential sampler.
 
         Args:
             key: An integer seed or a JAX key.
@@ -242,6 +256,11 @@ class Posterior:
             "fixed": self.fixed,
             "filter": record(self.filter),
             "data": record(self.data),
+            "derived": self.derived,
+            "axes": {
+                name: [[axis.name, list(axis.labels)] for axis in axes]
+                for name, axes in axes_of(self.draws, self.derived).items()
+            },
             "resume": self.continuation.saved,
         }
         archive.write(Path(path).expanduser(), "result", content)
@@ -278,7 +297,8 @@ class Posterior:
         Args:
             key: An integer seed or a JAX key.
             times: Times to add to the data's own. Those beyond the data are a forecast.
-            names: The columns or states to plot. By default all the columns are plotted.
+            names: The columns or states to plot. By default they are all the columns, and any
+                parameter that random events move.
             paths: The number of predicted paths behind the bands.
             split_steps: Whether the model's steps end at every time, as in `predict`.
             progress: Whether to show a progress bar. With None it shows on a terminal or in a
@@ -358,11 +378,14 @@ class Posterior:
         return diagnostics(self._history("plot_diagnostics"), self.method, ax)
 
     def _plottable(self, names: Names) -> Mapping[str, np.ndarray]:
-        """Return the draws, after checking that none of `names` is a fixed parameter."""
+        """Return the draws and what they give, after checking that none of `names` is fixed."""
         if names is not None and not self.fixed.keys().isdisjoint(asked := np.ravel(names)):
             name = next(name for name in self.fixed if name in asked)
             raise ModelError(f"{name!r} was fixed, so it has no draws to plot. Leave it out.")
-        return self.draws
+        varying = {
+            name: a for name, a in self.derived.items() if names is not None or np.ptp(a) > 0
+        }
+        return joined(self.draws, with_labels(varying, axes_of(self.derived)))
 
     def _history(self, action: str) -> pd.DataFrame:
         """Return the history, or raise an error that says why `action` cannot do without it."""
@@ -381,7 +404,7 @@ class Posterior:
     def _bound(self, action: str) -> BoundModel:
         """Return the model, bound to the fixed values and to the shapes of the draws."""
         shapes = {name: draws.shape[2:] for name, draws in self.draws.items()}
-        return BoundModel.of(self._needs(action, "model"), self.fixed, shapes, "priors")
+        return BoundModel.of(self._needs(action, "model"), self.fixed, shapes, "priors", self.data)
 
     def _needs(self, action: str, part: str) -> Any:
         """Return the attribute `part`, or raise an error that says that `action` needs it."""

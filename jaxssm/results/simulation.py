@@ -15,11 +15,13 @@ from jaxssm.presentation.labels import (
     as_html,
     flattened,
     interval_levels,
+    joined,
     percent,
     time_index,
 )
 from jaxssm.runtime.arrays import Array
 from jaxssm.runtime.errors import DataError, ModelError, whole_number
+from jaxssm.runtime.labels import axes_of, with_labels
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,8 +30,9 @@ class Simulation:
 
     Attributes:
         times: The times at which the paths were recorded.
-        states: Each state by name, of shape (paths, times).
-        observations: Each observed column by name, of shape (paths, times).
+        states: Each state by name, of shape (paths, times, *dims). Parameters that events set
+            and named expressions that change along a path are here too.
+        observations: Each observed column by name, of shape (paths, times, *dims).
         complete: One flag per path. It is false for a path that was given up, whose later values
             mean nothing.
         dated: Whether `times` are dates, as days since 1970.
@@ -56,7 +59,9 @@ class Simulation:
         if not self.complete[path]:
             raise DataError(f"Path {path} was given up before its end. Pick one that is .complete.")
         times = to_dates(self.times) if self.dated else self.times
-        return Data(times, {column: values[path] for column, values in self.observations.items()})
+        return Data(
+            times, {c: values[path] for c, values in flattened(self.observations, 2).items()}
+        )
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
         """Summarise the complete paths at each time.
@@ -102,7 +107,8 @@ class Simulation:
             An `xarray.Dataset` over path and time, with names as in `to_frame`.
         """
         kept = np.flatnonzero(self.complete)
-        series = {name: np.asarray(values)[kept] for name, values in self._series().items()}
+        series = self._series()
+        series = with_labels({n: np.asarray(a)[kept] for n, a in series.items()}, axes_of(series))
         coords = {"path": kept, "time": time_index(self.times, self.dated)}
         return to_dataset(labelled(series, ("path", "time")), coords)
 
@@ -122,10 +128,10 @@ class Simulation:
 
     def _series(self) -> dict[str, Array]:
         """Return the states and the observations together, under distinct names."""
-        observed = {
-            f"{c} observed" if c in self.states else c: v for c, v in self.observations.items()
-        }
-        return {**self.states, **observed}
+        names = {c: f"{c} observed" if c in self.states else c for c in self.observations}
+        axes = {names[column]: found for column, found in axes_of(self.observations).items()}
+        observed = with_labels({names[c]: v for c, v in self.observations.items()}, axes)
+        return joined(self.states, observed)
 
     def __repr__(self) -> str:
         return (

@@ -89,6 +89,11 @@ def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(where, chosen, other)
 
 
+def choose_lanes(mask: Array, chosen: Tree, other: Tree) -> Tree:
+    """Applies `where` over trees, with the mask on the last axes of every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
+
+
 def repeat(tree: Tree, count: int) -> Tree:
     """Broadcasts every leaf along a new leading axis of length `count`."""
 

@@ -7,7 +7,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from jaxssm.reactions.entries import against_lanes
 from jaxssm.reactions.network import Network
+from jaxssm.reactions.places import Place, name_of, read, summed_into
 from jaxssm.runtime.arrays import Array, as_float, float_type, total
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import Failure, Scope
@@ -34,15 +36,17 @@ class Langevin(FixedStep):
     discrete: ClassVar[bool] = False
 
     def internal_state(self, network: Network) -> dict[str, Array]:
-        return {_deferred_key(j): np.zeros((), float_type()) for j in range(len(network.reactions))}
+        reactions = enumerate(network.reactions)
+        return {_deferred_key(j): np.zeros(r.shape, float_type()) for j, r in reactions}
 
     def step(
         self, network: Network, stream: Stream, scope: Scope, size: Array
     ) -> tuple[dict[str, Array], Array]:
         """Fires each reaction h dt + sqrt(h dt) N(0, 1) times, as far as the amounts allow."""
-        means = [hazard * size for hazard in continuous.hazards(network, scope)]
+        means = [h * size for h in network.full(continuous.hazards(network, scope), stream.shape)]
         # The noise is one array, so that the generator is compiled once.
-        noise = stream.normal(np.arange(len(means))[:, None])
+        counters = against_lanes(np.arange(network.first_entries[-1]), 1, len(stream.shape))
+        noise = network.by_reaction(stream.normal(counters))
         wanted = [
             jnp.where(mean > 0, mean + jnp.sqrt(mean) * noise[j] + scope[_deferred_key(j)], 0)
             for j, mean in enumerate(means)
@@ -51,13 +55,13 @@ class Langevin(FixedStep):
         # Noise may run a reaction backwards. Dropping what its products cannot cover would pump
         # it forwards, so that part is set against its next firings.
         state = {_deferred_key(j): jnp.minimum(want - fired[j], 0) for j, want in enumerate(wanted)}
-        for name, changes in network.changes.items():
-            state[name] = scope[name] + total(c * fired[j] for j, c in enumerate(changes) if c)
+        state |= {name: scope[name] + change for name, change in network.net(fired).items()}
         for name in network.species:
             # Rounding leaves a residue of a spent species, which the noise would amplify.
             negligible = 8 * jnp.finfo(float_type()).eps * scope[name]
             state[name] = jnp.where(state[name] < negligible, 0, state[name])
-        too_large = ~jnp.isfinite(total(map(jnp.abs, state.values())))
+        sizes = (jnp.abs(a).reshape(-1, *stream.shape).sum(axis=0) for a in state.values())
+        too_large = ~jnp.isfinite(total(sizes))
         status = continuous.faults(network, scope, _overshoot)
         return state, Failure.OVERFLOW.first([too_large], status)
 
@@ -74,15 +78,23 @@ def _overshoot(amount: Array) -> Array:
 
 def _limit_to_supply(network: Network, scope: Scope, wanted: list[Array]) -> list[Array]:
     """Scales the firings down wherever together they would take more than there is."""
-    limits: list[list[Array]] = [[] for _ in wanted]
-    for name in network.species:
-        taken = {j: -c * wanted[j] for j, c in enumerate(network.changes[name]) if c}
-        demand = total(jnp.maximum(part, 0) for part in taken.values())
-        for j, part in taken.items():
-            limits[j].append(
-                jnp.where((part > 0) & (demand > scope[name]), scope[name] / demand, 1)
+    demand: dict[str, Array] = dict.fromkeys(network.species, 0)
+    taken = [
+        [(place, -change * want) for place, change in moves if name_of(place) in demand]
+        for moves, want in zip(network.moves, wanted, strict=True)
+    ]
+    for reaction, parts in zip(network.reactions, taken, strict=True):
+        for place, part in parts:
+            shape = network.shape(name_of(place))
+            demand[name_of(place)] += summed_into(
+                shape, place, jnp.maximum(part, 0), reaction.shape
             )
+
+    def share(place: Place, part: Array) -> Array:
+        needed, there = read(demand, place), read(scope, place)
+        return jnp.where((part > 0) & (needed > there), there / needed, 1)
+
     return [
-        want * functools.reduce(jnp.minimum, shares, as_float(1))
-        for want, shares in zip(wanted, limits, strict=True)
+        want * functools.reduce(jnp.minimum, (share(*pair) for pair in parts), as_float(1))
+        for want, parts in zip(wanted, taken, strict=True)
     ]

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
+from jaxssm.reactions.entries import Shape, against_lanes, any_entry
 from jaxssm.reactions.expressions import TIME
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, Tree
@@ -33,12 +34,28 @@ class Window(NamedTuple):
     duration: Array
     begin: dict[str, Array]
     finish: dict[str, Array]
+    # A step covariate keeps its value up to the end, and has this one from that moment on.
+    after: dict[str, Array] = {}  # noqa: RUF012
 
     def at(self, elapsed: Array) -> dict[str, Array]:
         """Returns `t` and the covariates at the time `elapsed` since the window began."""
         share = elapsed / jnp.where(self.duration > 0, self.duration, 1)
-        values = {name: a + (self.finish[name] - a) * share for name, a in self.begin.items()}
+        begin, finish = (self._against(ends, share) for ends in (self.begin, self.finish))
+        values = {name: a + (finish[name] - a) * share for name, a in begin.items()}
         return values | {TIME: self.begin[TIME] + elapsed}
+
+    def from_then_on(self, elapsed: Array) -> dict[str, Array]:
+        """Returns what `at` does, but at the end with the step covariates' next values."""
+        values, ended = self.at(elapsed), elapsed >= self.duration
+        after = self._against(self.after, ended)
+        return values | {name: jnp.where(ended, a, values[name]) for name, a in after.items()}
+
+    def _against(self, values: Scope, lanes: Array) -> dict[str, Array]:
+        """Gives the indexed covariates the axes of `lanes`, behind their entries."""
+        return {
+            name: against_lanes(a, a.ndim, jnp.ndim(lanes)) if a.ndim > self.duration.ndim else a
+            for name, a in values.items()
+        }
 
 
 class Failure(enum.IntEnum):
@@ -96,6 +113,11 @@ class Simulator(abc.ABC):
     deterministic: ClassVar[bool] = False
     # Whether `advance` can follow a guide.
     takes_guide: ClassVar[bool] = False
+    takes_noise: ClassVar[bool] = False
+    # Whether `advance` needs a network whose dimensions are written out, entry by entry.
+    unrolls: ClassVar[bool] = False
+    # Whether `advance` needs the lanes on one axis.
+    needs_flat_lanes: ClassVar[bool] = True
 
     def check(self, network: Network) -> None:  # noqa: B027
         """Raises `ModelError` for a network that this simulator cannot run."""
@@ -121,7 +143,7 @@ class Simulator(abc.ABC):
     ) -> Moved:
         """Moves every lane from the start of the window to its end.
 
-        Every array is flat, with one entry per lane. Lanes that are not `live` may be skipped.
+        Every array has the lanes on its last axes. Lanes that are not `live` may be skipped.
         `state` holds the species, the tallies, and whatever `event_firing.settle` keeps there.
         """
 
@@ -129,3 +151,14 @@ class Simulator(abc.ABC):
 def unusable(hazard: Array) -> Array:
     """Returns whether a hazard is negative, infinite or NaN."""
     return ~((hazard >= 0) & (hazard < jnp.inf))
+
+
+def lanes_of(network: Network, scope: Scope) -> Shape:
+    """Returns the shape of the lanes of the state in `scope`."""
+    return scope[network.species[0]].shape[len(network.shape(network.species[0])) :]
+
+
+def first_faulty(network: Network, scope: Scope, flags: Sequence[Array]) -> Array:
+    """Returns a status that names the first reaction with a flag set in any of its entries."""
+    pairs = zip(network.reactions, network.full(flags, lanes_of(network, scope)), strict=True)
+    return Failure.HAZARD.first([any_entry(flag, len(r.shape)) for r, flag in pairs])

@@ -6,17 +6,21 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxssm.data.table import Data
 from jaxssm.data.time.conversion import as_time, to_dates
 from jaxssm.filters.protocol import Filter
 from jaxssm.models.reaction_model.event import Event
+from jaxssm.models.reaction_model.every import Every
 from jaxssm.models.shared.model import Model, arguments_of
 from jaxssm.runtime.errors import DataError
 from jaxssm.simulators.protocol import Simulator
 
 _FUNCTION = {"type": "function"}
 _MOST_LISTED_CHARACTERS = 10**7
+# Format 1 had no such arguments. Left out at their defaults, a model has one record in all formats.
+_LATER_DEFAULTS = {"dims": None, "interpolate": "linear"}
 
 
 def record(value: Any) -> Any:
@@ -24,17 +28,23 @@ def record(value: Any) -> Any:
     if isinstance(value, Model):
         return {
             "type": type(value).__name__,
-            "arguments": {n: record(a) for n, a in arguments_of(value).items()},
+            "arguments": {
+                name: record(argument)
+                for name, argument in arguments_of(value).items()
+                if name not in _LATER_DEFAULTS or argument != _LATER_DEFAULTS[name]
+            },
         }
     if isinstance(value, Data):
         columns = {name: column.to_numpy() for name, column in value.to_frame().items()}
         return {"type": "Data", "times": value.times, "dated": value.dated, "columns": columns}
-    if isinstance(value, Filter | Simulator | Event):
+    if isinstance(value, Filter | Simulator | Event | Every):
         fields = (field.name for field in dataclasses.fields(value) if field.init)  # type: ignore[arg-type]
         return {
             "type": type(value).__name__,
             "arguments": {n: record(getattr(value, n)) for n in fields},
         }
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return record(value.to_dict() if value.ndim == 1 else value.to_dict("index"))
     if isinstance(value, Mapping):
         return {
             "type": "dict",
@@ -75,7 +85,11 @@ def restore(plain: Any) -> Any:
             return Data(
                 to_dates(plain["times"]) if plain["dated"] else plain["times"], plain["columns"]
             )
-    kinds = [Event, *(kind for base in (Model, Filter, Simulator) for kind in _descendants(base))]
+    kinds = [
+        Event,
+        Every,
+        *(kind for base in (Model, Filter, Simulator) for kind in _descendants(base)),
+    ]
     kind = {kind.__name__: kind for kind in reversed(kinds)}[plain["type"]]
     return kind(**{name: restore(argument) for name, argument in plain["arguments"].items()})
 

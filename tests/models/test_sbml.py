@@ -6,10 +6,10 @@ import time
 import jax
 import numpy as np
 import pytest
+from checks import parse_reactions
 
 import jaxssm as ssm
 from jaxssm.reactions.expressions import evaluate
-from jaxssm.reactions.text import parse_reactions
 
 pytest.importorskip("libsbml")
 

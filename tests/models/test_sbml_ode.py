@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from checks import parse_reactions
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -13,7 +14,6 @@ from scipy.integrate import solve_ivp
 import jaxssm as ssm
 from jaxssm.reactions.expressions import ONE
 from jaxssm.reactions.network import Reaction
-from jaxssm.reactions.text import parse_reactions
 
 pytest.importorskip("libsbml")
 

@@ -1,10 +1,11 @@
 import re
 
 import pytest
+from checks import parse_reactions
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxssm.reactions.text import LONGEST_TEXT, MOST_REACTIONS, parse_reactions
+from jaxssm.reactions.text import LONGEST_TEXT, MOST_REACTIONS
 from jaxssm.runtime.errors import ModelError
 
 COUNTS = {"DNA": 4, "P": 5, "P2": 3, "S": 10, "I": 2, "E": 0}

@@ -22,18 +22,29 @@ import jax.numpy as jnp
 from jaxssm.observations.bridge import Bridge
 from jaxssm.observations.rows import Row
 from jaxssm.observations.text import Exact
+from jaxssm.reactions.entries import against_lanes
 from jaxssm.reactions.expressions import TIME, ZERO, Number, evaluate, names
+from jaxssm.reactions.network import Network
+from jaxssm.reactions.places import unstacked
 from jaxssm.runtime.arrays import Array, as_float, total
 from jaxssm.simulators.protocol import Guide, Scope
 
 # A hazard cut to zero would drop possible paths, and so bias the estimate.
 FLOOR = 0.2
 # The time left is at least this share of the window, which keeps the hazards finite at its end.
-_LEAST_SHARE_LEFT = 1e-3
+LEAST_SHARE_LEFT = 1e-3
 # The forecast's leading error is multiplied by this, and then counted as noise.
-_FORECAST_ERROR_FACTOR = 4.0
+FORECAST_ERROR_FACTOR = 4.0
 # With this variance a Gaussian's peak is 1, as is the probability of a count that is certain.
-_LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
+LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
+
+
+def firing_variances(network: Network, scope: Scope, hazards: list[Array]) -> list[Array]:
+    """Returns the variance of each reaction's firings per unit of time: h + (sd h)^2."""
+    return [
+        hazard + (evaluate(reaction.noise.sd, scope) * hazard) ** 2 if reaction.noise else hazard
+        for reaction, hazard in zip(network.reactions, hazards, strict=True)
+    ]
 
 
 class _Forecast(NamedTuple):
@@ -139,6 +150,7 @@ class Conditioning:
         network, finish = self.bridge.network, self.row.window.finish
         if not set(finish) & set(network.names_in_hazards):
             return hazards
+        finish = {n: against_lanes(a, a.ndim, now[n].ndim - a.ndim) for n, a in finish.items()}
         # The end is taken a little early, since a hazard often switches at the time of a row.
         first, middle, last = (
             network.hazards({**now, **{n: now[n] + part * (finish[n] - now[n]) for n in finish}})
@@ -153,13 +165,14 @@ class Conditioning:
         """Returns where a timed event that the forecast cannot see is still to come."""
         network, finish, due = self.bridge.network, self.row.window.finish[TIME], False
         for event in network.events:
-            sets_species = any(name in network.species for name, _ in event.assignments)
+            sets_species = any(assignment.is_amount for assignment in event.assignments)
             for time in (evaluate(time, now) for time in event.trigger.times):
                 due |= (time > now[TIME]) & ((time <= finish) if sets_species else (time < finish))
         return due
 
     def log_lookahead(self, scope: Scope) -> Array:
         """Returns log N(y; m, V) for the forecast of the row from the start of its window."""
+        scope = unstacked(self.bridge.network.stacks, scope)
         hazards = self.bridge.network.hazards(scope)
         scope, time_left = self._row_scope_and_time_left(scope, self.row.window.duration)
         error_variances = self._forecast_error_variances(scope, hazards, time_left)
@@ -170,8 +183,8 @@ class Conditioning:
     def _row_scope_and_time_left(self, scope: Scope, time_left: Array) -> tuple[Scope, Array]:
         """Sets `t` and the covariates to the row's, and keeps the time left above zero."""
         window = self.row.window
-        return {**scope, **window.finish}, jnp.maximum(
-            time_left, _LEAST_SHARE_LEFT * window.duration
+        return {**scope, **self.row.known}, jnp.maximum(
+            time_left, LEAST_SHARE_LEFT * window.duration
         )
 
     def _slopes(self, scope: Scope) -> list[dict[int, Array]]:
@@ -205,7 +218,7 @@ class Conditioning:
             total(a * hazard_drifts[j] for j, a in column.items()) for column in self._slopes(scope)
         )
         error_variances = (
-            (_FORECAST_ERROR_FACTOR / 2 * curvature * time_left * (time_left - step)) ** 2
+            (FORECAST_ERROR_FACTOR / 2 * curvature * time_left * (time_left - step)) ** 2
             for curvature in curvatures
         )
         return [jnp.where(variance < jnp.inf, variance, 0) for variance in error_variances]
@@ -223,13 +236,16 @@ class Conditioning:
         With `as_density`, an exact column's variance has a floor, so that its density is at most 1.
         """
         slopes, gaps = self._slopes(scope), self._gaps(scope)
-        found = _Forecast([], [], [])
+        found, spreads = (
+            _Forecast([], [], []),
+            firing_variances(self.bridge.network, scope, hazards),
+        )
         for i, target in enumerate(self.bridge.targets):
             cell = self.row.cells[target.column]
             residual = gaps[i] - time_left * total(a * hazards[j] for j, a in slopes[i].items())
             covariances = [
                 time_left
-                * total(a * other[j] * hazards[j] for j, a in slopes[i].items() if j in other)
+                * total(a * other[j] * spreads[j] for j, a in slopes[i].items() if j in other)
                 for other in slopes[: i + 1]
             ]
             # Counting noise is judged halfway between the forecast and the data.
@@ -243,7 +259,7 @@ class Conditioning:
                 pivot = pivot - lower[k] * covariances[k]
                 residual = residual - lower[k] * found.residuals[k]
             if as_density and target.exact:
-                pivot = jnp.maximum(pivot, _LEAST_COUNT_VARIANCE)
+                pivot = jnp.maximum(pivot, LEAST_COUNT_VARIANCE)
             # An exact column that no active reaction moves, or that others fix, is singular.
             usable = cell.present & (pivot > 1e-5 * variance + 1e-20)
             found.lower.append(lower)
@@ -272,8 +288,8 @@ class Conditioning:
         Each comes as its rise per reaction, its distance below the data, and whether it is observed
         in this row. A firing that takes one past the data provably makes the row unreachable.
         """
-        events = self.bridge.network.events
-        set_by_events = {name for event in events for name, _ in event.assignments}
+        events = self.bridge.network.events + self.bridge.network.repeats
+        set_by_events = {name for event in events for name in event.targets}
         exact = [
             (
                 [s.value for s in target.slopes if isinstance(s, Number)],

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxssm.filters.auxiliary.conditioning import Conditioning
+from jaxssm.filters.auxiliary.indexed_conditioning import IndexedConditioning
 from jaxssm.filters.protocol import Filter, ParticleState, Step, StepInputs, resample, weigh
 from jaxssm.filters.resampling import SCHEMES
 from jaxssm.models.shared.process import Process
@@ -77,6 +78,11 @@ class Auxiliary(Filter):
         elif isinstance(reason := process.bridge(), str):
             own = ", or give Auxiliary your own proposal function" * process.takes_proposal
             raise ModelError(f"Auxiliary cannot guide this model: {reason}. Use Bootstrap{own}.")
+        elif reason.indexed and self.proposal == "ratio":
+            raise ModelError(
+                "proposal='ratio' tries each reaction in turn, so it cannot guide the arrays of a "
+                "leap with dims. Use proposal='linear'."
+            )
 
     def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
         """Resamples, moves the particles by the proposal q, and weighs them by p(y | x) f / q."""
@@ -89,7 +95,9 @@ class Auxiliary(Filter):
             return weigh(inputs, moved, particle_state, ancestor_indices)
         bridge = process.bridge()
         assert isinstance(bridge, Bridge)
-        conditioning = Conditioning(bridge, row)
+        conditioning = (IndexedConditioning if bridge.indexed else Conditioning)(
+            bridge, bridge.row(row)
+        )
         preweights = (
             self._log_preweights(inputs, particle_state.state, conditioning)
             if self.preweight
@@ -104,7 +112,9 @@ class Auxiliary(Filter):
         )
         return weigh(inputs, moved, particle_state, ancestor_indices)
 
-    def _log_preweights(self, inputs: StepInputs, state: Tree, conditioning: Conditioning) -> Array:
+    def _log_preweights(
+        self, inputs: StepInputs, state: Tree, conditioning: Conditioning | IndexedConditioning
+    ) -> Array:
         """Returns preweight x log N(y; m, V) at the window's start, less each run's largest."""
         opening = inputs.row.opening(state)
         scope = inputs.process.view(opening, inputs.params, inputs.row).scope

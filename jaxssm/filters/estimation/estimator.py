@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxssm.filters.estimation import loop
 from jaxssm.filters.protocol import Filter, ParticleState, checked
-from jaxssm.models.shared.process import Process
+from jaxssm.models.shared.process import Process, plan_for, working_bytes
 from jaxssm.observations.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, repeat, take
 from jaxssm.runtime.execution.layout import Devices, Layout, check_fits, device_memory
@@ -64,9 +64,10 @@ class Estimator:
     def __post_init__(self) -> None:
         checked(self.filter).check(self.process, self.rows)
         what = f"A filter of {self.filter.particles:,} particles"
-        check_fits(
-            _WORKING_COPIES * self.state_bytes, what, "Use fewer.", device_memory(self.devices)
+        size = _WORKING_COPIES * self.state_bytes + self.filter.particles * working_bytes(
+            self.process
         )
+        check_fits(size, what, "Use fewer.", device_memory(self.devices))
 
     def using(self, filter: Filter, runs: int | None = None) -> "Estimator":
         """Returns a copy with another filter, and with another number of runs if one is given."""
@@ -93,7 +94,8 @@ class Estimator:
     def layout_for(self, runs: int, copies: int = _WORKING_COPIES) -> Layout:
         """Plans the blocks for `runs` runs that each hold `copies` copies of their particles."""
         particles = self.filter.particles
-        return Layout.plan(runs, particles, self.devices, copies * self.state_bytes // particles)
+        size = copies * self.state_bytes // particles
+        return plan_for(self.process, runs, particles, self.devices, size)
 
     @property
     def state_bytes(self) -> int:

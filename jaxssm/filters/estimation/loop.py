@@ -84,15 +84,15 @@ class FilterRun(NamedTuple):
         )
 
     def recording(
-        self, record: Callable[[ParticleState, RunTotals, Step], Tree]
+        self, record: Callable[[Array, ParticleState, RunTotals, Step], Tree]
     ) -> tuple[ParticleState, RunTotals, Tree]:
-        """Crosses every row from t0, and stacks what `record` returns after each."""
+        """Crosses every row from t0, and stacks what `record` returns, given each one's index."""
 
         def cross(
             carry: tuple[ParticleState, RunTotals], index: Array
         ) -> tuple[tuple[ParticleState, RunTotals], Tree]:
             particle_state, totals, step = self.cross(index, *carry)
-            return (particle_state, totals), record(particle_state, totals, step)
+            return (particle_state, totals), record(index, particle_state, totals, step)
 
         indices = jnp.arange(len(self.rows.window.duration), dtype=np.int32)
         (particle_state, totals), history = lax.scan(cross, self.open(), indices)
@@ -155,9 +155,10 @@ def describe(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch:
     rows, levels = shared
     run = FilterRun.of(settings, rows, *batch)
 
-    def record(particle_state: ParticleState, totals: RunTotals, step: Step) -> Tree:
+    def record(index: Array, particle_state: ParticleState, totals: RunTotals, step: Step) -> Tree:
+        shown = run.process.with_named(particle_state.state, run.params, take(rows, index))
         summaries = jax.vmap(lambda one: run.filter.summarise(run.process, one, levels))(
-            particle_state
+            particle_state._replace(state=shown)
         )
         return (
             totals.last,
@@ -175,7 +176,7 @@ def smooth(settings: tuple[Process, Filter], rows: Row, batch: Tree) -> tuple[Ru
     """Returns the totals, and one smoothed path per run, of shape (runs, rows, 1, ...)."""
     run = FilterRun.of(settings, rows, *batch)
     particle_state, totals, (states, ancestor_indices) = run.recording(
-        lambda particle_state, _, step: (particle_state.state, step.ancestor_indices)
+        lambda _, particle_state, __, step: (particle_state.state, step.ancestor_indices)
     )
     inputs = StepInputs(run.process, run.stream, run.params, rows)
     return totals, _runs_first(

@@ -17,7 +17,7 @@ from jaxssm.inference.shared.exact_likelihood import exact_loglik
 from jaxssm.inference.shared.online import single_filter
 from jaxssm.inference.shared.problem import FailureCounts, impossible
 from jaxssm.models.shared.binding import BoundModel
-from jaxssm.models.shared.model import Model
+from jaxssm.models.shared.model import Model, in_order
 from jaxssm.presentation.labels import flattened
 from jaxssm.results.fit import Fit
 from jaxssm.runtime.errors import ModelError, quoted, warn, whole_number
@@ -86,10 +86,13 @@ def mle(
         Liu and Nocedal (1989). On the limited memory BFGS method for large scale optimization.
             Mathematical Programming.
     """
-    seed, space = Seed.of(key), Bounds(start, {} if bounds is None else bounds)
+    seed, space = (
+        Seed.of(key),
+        Bounds(in_order(model, start, "start"), {} if bounds is None else bounds),
+    )
     starts, iterations = whole_number("starts", starts), whole_number("iterations", iterations)
     particles = whole_number("particles", particles, 10)
-    bound = BoundModel.of(model, fixed, space.shapes, "start or fixed")
+    bound = BoundModel.of(model, fixed, space.shapes, "start or fixed", data)
     if both := space.shapes.keys() & (fixed or {}).keys():
         raise ModelError(f"{quoted(sorted(both))} is in both start and fixed. Keep it in one.")
     rows, process, exact = bound.rows(data), bound.process, tuning.exact_filter(bound.process)

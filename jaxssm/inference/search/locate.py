@@ -76,7 +76,7 @@ class Located(NamedTuple):
             mean, covariance = mode.moments()
             distances = squared_distance(position, mean, np.linalg.cholesky(covariance))
             held = np.mean(distances < 2 * stats.chi2.ppf(0.999, size))
-            if share > 0.1 and held < share / 10:
+            if share > 0.1 and held < share / 10 and not self._is_amid(mean, position):
                 values = evaluated_priors(self.adaptation.problem, mean[None])[0]
                 place = [f"{n} = {v[0]:.3g}" for n, v in flattened(values, 1).items()]
                 return [
@@ -85,6 +85,20 @@ class Located(NamedTuple):
                     "this result. Use infer, which weighs every mode that it finds."
                 ]
         return []
+
+    def _is_amid(self, mean: np.ndarray, position: np.ndarray) -> bool:
+        """Say whether the only mode found lies among these draws.
+
+        A filter that nearly always dies leaves the search a few points, and so too narrow a mode.
+        """
+        if self.state.mixture.mode_count > 1:
+            return False
+        guess, limit = np.diag(1e-3 * position.var(axis=0) + 1e-24), stats.chi2.ppf(0.99, len(mean))
+        held = modes.fit_modes(np.random.default_rng(0), position, guess).by_mode()
+        shapes = (mode.moments() for mode in held)
+        return any(
+            squared_distance(mean[None], m, np.linalg.cholesky(c)) < limit for m, c in shapes
+        )
 
 
 @dataclass

@@ -30,7 +30,7 @@ class Checkpoint:
         self.path = Path(path).expanduser()
         data = {
             "times": problem.data.times,
-            "columns": {c: problem.data[c] for c in problem.process.columns},
+            "columns": {c: problem.data[c] for c in problem.process.read_columns},
         }
         self._header = {
             "identity": problem.identity,

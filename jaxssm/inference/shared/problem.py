@@ -12,12 +12,13 @@ from jaxssm.filters.estimation.estimator import Estimate, Estimator
 from jaxssm.filters.protocol import Filter
 from jaxssm.inference.shared.priors import Priors
 from jaxssm.models.shared.binding import BoundModel
-from jaxssm.models.shared.model import Model, cautions_about
+from jaxssm.models.shared.model import Model, cautions_about, in_order
 from jaxssm.models.shared.process import Process
 from jaxssm.results.posterior import Continuation, Posterior
 from jaxssm.runtime.arrays import float_type, is_traced
 from jaxssm.runtime.errors import DataError, ModelError, warn
 from jaxssm.runtime.execution.layout import DeviceRequest, read_devices
+from jaxssm.runtime.labels import with_labels
 from jaxssm.simulators.protocol import is_fault
 from jaxssm.storage.digest import digest_functions
 from jaxssm.storage.migrations import FORMAT_VERSION
@@ -91,8 +92,8 @@ class Problem:
             raise ModelError(
                 "Samplers compile their own work, and cannot run under jit. Call this directly."
             )
-        self.model, self.data, self.priors = model, data, Priors(priors)
-        self.bound = BoundModel.of(model, self.priors.fixed, self.priors.shapes, "priors")
+        self.model, self.data, self.priors = model, data, Priors(in_order(model, priors, "priors"))
+        self.bound = BoundModel.of(model, self.priors.fixed, self.priors.shapes, "priors", data)
         self.process = self.bound.process
         self.rows, self.devices = self.bound.rows(data), read_devices(devices)
         self.identity = self._identify()
@@ -170,9 +171,10 @@ class Problem:
             "approximation": approximation,
             "warnings": warnings,
         }
+        draws = with_labels({name: values[name] for name in self.priors.names}, self.process.axes)
         return Posterior(
             method,
-            {name: values[name] for name in self.priors.names},
+            draws,
             diagnostics,
             fixed=self.priors.fixed,
             filter=filter,
@@ -187,6 +189,7 @@ class Problem:
                 },
                 update,
             ),
+            derived=self.process.derived(draws, self.bound.fixed),
             **parts,
         )
 
@@ -207,7 +210,7 @@ class Problem:
             raise DataError(f"{advice}, but there are only {len(data)}.")
         pairs = [
             (old.times, data.times),
-            *((old[name], data[name]) for name in problem.process.columns),
+            *((old[name], data[name]) for name in problem.process.read_columns),
         ]
         changed = np.any(
             [~np.isclose(a, b[: len(old)], 0, 0, equal_nan=True) for a, b in pairs], axis=0

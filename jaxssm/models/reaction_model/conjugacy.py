@@ -45,6 +45,7 @@ class Counting(NamedTuple):
             isinstance(process, ReactionProcess)
             and isinstance(process.simulator, Gillespie)
             and process.network.steady
+            and not process.network.repeats
         ):
             raise ModelError(
                 "Conjugate updates need a ReactionModel with simulator=Gillespie(), and without "

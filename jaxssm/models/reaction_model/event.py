@@ -1,26 +1,44 @@
 """`Event`: a change of counts or parameters, at a time or on a condition."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxssm.data.time.conversion import as_time
+from jaxssm.models.reaction_model.every import Every
+from jaxssm.models.reaction_model.targets import parse_target, target_entries
 from jaxssm.observations.rows import Clock
+from jaxssm.reactions.binder import ONE_ENTRY, Binder, Grid
+from jaxssm.reactions.counting import signed
+from jaxssm.reactions.dims import Variables, in_label_order
 from jaxssm.reactions.expressions import (
     COMPARISONS,
+    ONE,
     TIME,
     Call,
     Expression,
     Name,
     Number,
     call,
+    constant,
     names,
+    shape_of,
+    show,
 )
-from jaxssm.reactions.parser import Source, parse_expression
-from jaxssm.reactions.triggers import NetworkEvent, Trigger
+from jaxssm.reactions.laws import SIGNATURES
+from jaxssm.reactions.lines import bind_place
+from jaxssm.reactions.parser import Position, Source, parse_clauses, parse_expression
+from jaxssm.reactions.places import name_of, positions_of
+from jaxssm.reactions.stages import in_stage
+from jaxssm.reactions.text import base_name
+from jaxssm.reactions.triggers import Assignment, NetworkEvent, Trigger
 from jaxssm.runtime.errors import DataError, ModelError, is_number, quoted, suggest
+from jaxssm.runtime.labels import shape_over
+
+# A condition with an index is watched entry by entry, and each of those is compiled.
+MOST_CONDITIONS = 256
 
 
 @dataclass(frozen=True)
@@ -30,13 +48,14 @@ class Event:
     A row of data at the event's time sees the state after it.
 
     Args:
-        when: A time, a date, or a condition such as "I > 100" or "t >= lockdown".
+        when: A time, a date, `Every(period)`, or a condition such as "I > 100" or "t >= lockdown".
         set: A dict from species and parameters to numbers or expressions, which are all
-            evaluated just before the change.
+            evaluated just before the change. An expression may hold draws, as in "I + Poisson(2)".
         at_start: Whether a condition that already holds at `t0` fires there.
 
     >>> lockdown = Event(30, {"beta": "beta / 2"})
     >>> cull = Event("I > 100", {"I": 0, "R": "R + I"})
+    >>> drift = Event(Every(7), {"beta": "LogNormal(log(beta), 0.1)"})
     """
 
     when: Any
@@ -52,29 +71,88 @@ class Event:
         object.__setattr__(self, "set", dict(self.set))
 
 
-def parse_events(
-    events: Any, clock: Clock, covariates: Collection[str]
-) -> tuple[NetworkEvent, ...]:
+class WrittenEvent(NamedTuple):
+    """An `Event`, parsed."""
+
+    label: str
+    when: Expression
+    # Each is a target, its value, and any "for ... in ..." clauses.
+    changes: tuple[tuple[Expression, Expression, tuple[tuple[Name, Name], ...]], ...]
+    at_start: bool
+    # An event that repeats has its first time and its period.
+    schedule: tuple[float, float] | None
+
+
+def parse_events(events: Any, clock: Clock, dims: Variables) -> tuple[WrittenEvent, ...]:
     if not isinstance(events, list | tuple) or not all(isinstance(e, Event) for e in events):
         raise ModelError(f"events must be a list of Event(when, set), not {events!r:.60}.")
-    return tuple(_parse_event(e, f"events[{i}]", clock, covariates) for i, e in enumerate(events))
+    return tuple(_parse_event(e, f"events[{i}]", clock, dims) for i, e in enumerate(events))
 
 
-def check_targets(events: tuple[NetworkEvent, ...], known: Collection[str]) -> None:
+def check_targets(events: Sequence[WrittenEvent], known: Collection[str]) -> None:
     """Raise if an event sets a name that is not among the `known` species and parameters."""
-    for index, event in enumerate(events):
-        for name, _ in event.assignments:
+    for event in events:
+        for name in (base_name(change[0]).name for change in event.changes):
             if name not in known:
                 raise ModelError(
-                    f"events[{index}] sets {name!r}, which is no species, and no parameter that "
+                    f"{event.label} sets {name!r}, which is no species, and no parameter that "
                     f"the model uses. {suggest(name, known)}"
                 )
 
 
-def _parse_event(
-    event: Event, label: str, clock: Clock, covariates: Collection[str]
-) -> NetworkEvent:
-    when = _condition(event.when, label, clock)
+def _parse_event(event: Event, label: str, clock: Clock, dims: Variables) -> WrittenEvent:
+    changes = []
+    for key, value in event.set.items():
+        target, entry = parse_target(str(key), f"a key of {label}"), f"{label}.set[{key!r}]"
+        if isinstance(value, str):
+            written, _, loops = parse_clauses(
+                Source(value, entry, True), laws=SIGNATURES, draws=True
+            )
+            changes.append((target, written, loops))
+            continue
+        numbers = np.array(in_label_order(value, dims, entry), object)
+        if not all(map(is_number, numbers.flat)) or (numbers.ndim and not dims):
+            raise ModelError(f"{label} sets {key!r} to {value!r}. Give a number or an expression.")
+        changes.append((target, constant(numbers.astype(float)), ()))
+    if not isinstance(event.when, Every):
+        when = _condition(event.when, label, clock)
+        return WrittenEvent(label, when, tuple(changes), bool(event.at_start), None)
+    period, first = event.when.period, clock.start + event.when.period
+    if event.when.start is not None:
+        time, dated = as_time(event.when.start, label)
+        first = float(clock.read(np.array([time]), dated, "The events' times")[0])
+    return WrittenEvent(label, ONE, tuple(changes), True, (first, period))
+
+
+def bind_events(
+    binder: Binder, written: Sequence[WrittenEvent], species: Collection[str], any_sign: bool
+) -> tuple[tuple[NetworkEvent, ...], tuple[NetworkEvent, ...]]:
+    """Return the events that simulators watch for, and those that repeat."""
+    events: list[NetworkEvent] = []
+    repeats: list[NetworkEvent] = []
+    for event in written:
+        at = Position(Source(show(event.when), f"the condition of {event.label}"), 0)
+        grid = ONE_ENTRY.across(binder.variables([event.when]), at)
+        if grid.shape and grid.shape[0] > MOST_CONDITIONS:
+            at.fail(f"a condition may stand for at most {MOST_CONDITIONS} entries.")
+        for entry in (grid.select(index) for index in np.ndindex(grid.shape)):
+            when, valid = binder.bind(event.when, entry)
+            if not valid:
+                continue
+            bound = (_assignment(binder, change, entry, species) for change in event.changes)
+            assignments = tuple(
+                a._replace(value=signed(a.value)) if any_sign else a for a in bound if a
+            )
+            targets = frozenset(name_of(place) for a in assignments for place in a.places)
+            trigger = _trigger(when, event.label, binder.covariates)
+            if event.schedule:
+                when = Name(f"Every({event.schedule[1]:g})")
+            found = NetworkEvent(when, trigger, assignments, targets, event.at_start)
+            (repeats if event.schedule else events).append(found)
+    return tuple(events), tuple(repeats)
+
+
+def _trigger(when: Expression, label: str, covariates: Collection[str]) -> Trigger:
     if used := [name for name in names(when) if name in covariates]:
         raise ModelError(
             f"The condition of {label} uses the covariate {quoted(used)}. Give the time at which "
@@ -83,17 +161,33 @@ def _parse_event(
     if (trigger := Trigger.of(when)) is None:
         raise ModelError(
             f"In the condition of {label}, t may only be compared with a value, as in 't >= 30'. "
-            "For a repeated change, list one Event for each time."
+            "For a repeated change, use Every(period) in place of the condition."
         )
-    assignments = []
-    for name, value in event.set.items():
-        if isinstance(value, str):
-            assignments.append((name, parse_expression(Source(value, f"{label}.set[{name!r}]"))))
-        elif is_number(value):
-            assignments.append((name, Number(float(value))))
-        else:
-            raise ModelError(f"{label} sets {name!r} to {value!r}. Give a number or an expression.")
-    return NetworkEvent(when, trigger, tuple(assignments), bool(event.at_start))
+    return trigger
+
+
+def _assignment(
+    binder: Binder, change: tuple[Any, ...], outer: Grid, species: Collection[str]
+) -> Assignment | None:
+    """Bind one change, or return None if an index runs off the end in all its entries."""
+    name, value = base_name(change[0]), change[1]
+    if name.name in {*binder.definitions, *binder.dims, *binder.covariates}:
+        name.at.fail(f"{name.name!r} is no species, and no parameter that an event could set.")
+    target, grid = target_entries(binder, *change, outer)
+    shape = shape_over(binder.axes.get(name.name, ()))
+    if shape_of(value):
+        if shape_of(value) != shape or grid.shape != (np.prod(shape),):
+            name.at.fail(f"give {name.name!r} one number, or one for each of its entries.")
+        value = constant(value.values.ravel())
+    valid = binder.bind(target, grid).valid & binder.bind(value, grid).valid
+    if not (valid := valid & np.ones(grid.shape, bool)).any():
+        return None
+    grid, keys = grid.select(valid), binder.stages.get(name.name, (name.name,))
+    places = tuple(bind_place(binder, in_stage(target, key), grid) for key in keys)
+    positions = positions_of(places[0], shape)
+    if len(np.unique(positions)) < positions.size:
+        name.at.fail("this sets the same entry more than once.")
+    return Assignment(places, binder.bind(value, grid).expression, grid.shape, name.name in species)
 
 
 def _condition(when: Any, label: str, clock: Clock) -> Expression:
@@ -103,7 +197,7 @@ def _condition(when: Any, label: str, clock: Clock) -> Expression:
     except DataError:
         if not isinstance(when, str):
             raise ModelError(f"{label} needs a time or a condition, not {when!r:.60}.") from None
-        condition = parse_expression(Source(when, f"the condition of {label}"))
+        condition = parse_expression(Source(when, f"the condition of {label}", True))
         if not isinstance(condition, Call) or condition.function not in {
             *COMPARISONS,
             "and",

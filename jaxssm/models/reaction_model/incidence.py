@@ -1,35 +1,88 @@
 """Checking data that count what happened since the previous row."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxssm.data.table import Data, row_name
 from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.models.shared.process import Process
-from jaxssm.runtime.errors import DataError, quoted, warn
+from jaxssm.observations.parsing import Written
+from jaxssm.reactions.dependence import entries_read
+from jaxssm.runtime.errors import DataError, ModelError, one_of, quoted, suggest, warn
 
 _COUNTS = "counts what happened since the previous row"
 # A window this many times the usual length is suspect. A weekend without reports stays below it.
 _FAR_LONGER = 3.5
 
 
-def check_incidence(
+def gap_rules(gaps: Any, observed: Sequence[Written]) -> dict[str, str]:
+    """Return the rule in `gaps` for each column. An indexed key covers all its columns."""
+    if not isinstance(gaps, Mapping):
+        raise ModelError(
+            "gaps must be a dict such as {'cases': 'accumulate'} or {'cases': 'reset'}."
+        )
+    covered = {key: e.columns for e in observed if e.group for key in (e.group.name, e.group.key)}
+    covered |= {column: (column,) for entry in observed for column in entry.columns}
+    for key, rule in gaps.items():
+        if key not in covered:
+            raise ModelError(f"gaps names {key!r}, which is not observed. {suggest(key, covered)}")
+        one_of(f"gaps[{key!r}]", rule, ("reset", "accumulate"))
+    rules = {column: rule for key, rule in gaps.items() for column in covered[key]}
+    for entry in observed:
+        if len({rules.get(column) == "accumulate" for column in entry.columns}) > 1:
+            raise ModelError(
+                f"The columns {quoted(entry.columns)} are observed jointly, so give them all the "
+                "same rule in gaps."
+            )
+    return rules
+
+
+def tally_resets(
+    process: ReactionProcess, data: Data | None, elapsed: np.ndarray, gaps: Mapping[str, str]
+) -> dict[str, np.ndarray]:
+    """Return, for each tally, whether it starts again from zero in each row's window."""
+    network = process.network
+    resets = {key: np.ones(len(elapsed), bool) for key in network.counted[len(network.species) :]}
+    if not data:
+        return resets
+    _check_incidence(process, data, elapsed, gaps)
+    for entry in process.observations:
+        keys = [key for column, key in process.incidence if column == entry.columns[0]]
+        for key in keys if gaps.get(entry.columns[0]) == "accumulate" else ():
+            reported = ~np.isnan([data[column][:-1] for column in entry.columns]).T
+            if not entry.shape:
+                resets[key][1:] = reported.all(axis=1)
+                continue
+            count, shape = len(entry.columns), network.shape(key)
+            read = sum(entries_read(part, count, key, shape) for part in entry.expressions)
+            running = ~reported @ read > 0
+            for row, _ in np.argwhere(running & (reported @ read > 0))[:1]:
+                raise DataError(
+                    f"In row {row_name(data, row)} only some of {entry.key!r} are blank, but they "
+                    "accumulate the same firings. Give each of them its own entry in `observe`."
+                )
+            resets[key] = np.insert(~running, 0, True, axis=0).reshape(len(elapsed), *shape)
+    return resets
+
+
+def _check_incidence(
     process: ReactionProcess, data: Data, elapsed: np.ndarray, with_gaps: Collection[str]
 ) -> None:
     """Raise for incidence data with a repeated time, a count at t0 or an ambiguous blank.
 
     `elapsed` is each row's time since t0. `with_gaps` are the columns with a rule for blanks.
     """
-    tallies = [key for _, key in process.incidence]
-    for column, _ in process.incidence:
+    tallies = {key for _, key in process.incidence}
+    entries = {column: entry for entry in process.observations for column in entry.columns}
+    for column in dict(process.incidence):
         if (repeats := np.flatnonzero(np.diff(elapsed) == 0)).size:
             raise DataError(
                 f"Rows {row_name(data, repeats[0])} and {row_name(data, repeats[0] + 1)} share a "
                 f"time, but column {column!r} {_COUNTS}. Merge them into one row."
             )
-        (entry,) = (entry for entry in process.observations if column in entry.columns)
-        if elapsed[0] == 0 and data[column][0] > 0 and entry.is_zero_without(tallies):
+        if elapsed[0] == 0 and data[column][0] > 0 and entries[column].is_zero_without(tallies):
             raise DataError(
                 f"Row {row_name(data, 0)} of column {column!r} is {data[column][0]:g}, but it lies "
                 "at the model's start, t0, when nothing has happened yet. Set t0 to when that "

@@ -1,25 +1,36 @@
 """A reaction network and its simulator, behind the protocol that filters see."""
 
+import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxssm.models.reaction_model.initial import Start
+from jaxssm.models.reaction_model.pieces import advance_through_pieces
+from jaxssm.models.reaction_model.structure import Named
 from jaxssm.models.shared.process import Process, scalars
 from jaxssm.observations.bridge import Bridge
 from jaxssm.observations.rows import Row
 from jaxssm.observations.text import View
 from jaxssm.reactions.counting import LARGEST_COUNT
-from jaxssm.reactions.expressions import names, show
+from jaxssm.reactions.entries import LANES, Shape, Table, lanes_first, lanes_last
+from jaxssm.reactions.expressions import evaluate, names, show
 from jaxssm.reactions.network import Network
-from jaxssm.runtime.arrays import Array, Tree, as_float, choose, float_type, take
+from jaxssm.reactions.places import place_of, stacked, unstacked
+from jaxssm.reactions.unrolling import unrolled
+from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, on_host, total
+from jaxssm.runtime.labels import Axes, Dimension, with_labels
 from jaxssm.runtime.random.streams import Stream
-from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator
+from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, lanes_of
 from jaxssm.simulators.shared import event_firing
+
+MOST_DERIVED_ENTRIES = 1_000
+# The work of compiling a guide grows as the cube of its columns.
+_MOST_UNROLLED_COLUMNS = 16
 
 
 @dataclass(frozen=True)
@@ -28,15 +39,24 @@ class ReactionProcess(Process):
 
     network: Network
     simulator: Simulator
+    # Each species has its own key in the state, or one for each stage.
+    species: tuple[tuple[str, tuple[str, ...]], ...]
     initial: tuple[Start, ...]
     # Each pair is an incidence column and the key of a tally that it reads.
     incidence: tuple[tuple[str, str], ...]
     # The parameters that the start or the observations use.
     outside_hazards: frozenset[str]
+    # The named expressions that change along a path, and those of parameters alone.
+    named: tuple[Named, ...]
+    constants: tuple[Named, ...]
+    # The parameters that expressions index, or None if nothing in the model has an index.
+    arrays: tuple[str, ...] | None
+    most_terms: int
 
     @property
     def deterministic(self) -> bool:
-        return self.simulator.deterministic and not any(start.law for start in self.initial)
+        draws = any(event.is_random for event in self.network.events + self.network.repeats)
+        return self.simulator.deterministic and not draws and not any(s.law for s in self.initial)
 
     @property
     def continuous(self) -> bool:
@@ -45,21 +65,50 @@ class ReactionProcess(Process):
     @property
     def read_at_start(self) -> frozenset[str]:
         used = names(*(argument for start in self.initial for argument in start.arguments))
-        changed = (name for event in self.network.events for name, _ in event.assignments)
-        return frozenset(self.parameters) & {*used, *changed}
+        return frozenset(self.parameters) & {*used, *self.network.changed_parameters}
 
     @property
     def state_order(self) -> tuple[str, ...]:
-        return self.network.species
+        named = (entry.name for entry in self.named)
+        return (*dict(self.species), *self.network.changed_parameters, *named)
 
-    def with_tallies(self, tallies: tuple[tuple[str, int], ...]) -> "ReactionProcess":
-        """Return a copy whose state also counts firings, for each (key, reaction's index)."""
-        return replace(self, network=replace(self.network, tallies=self.network.tallies + tallies))
+    @property
+    def axes(self) -> dict[str, Axes]:
+        return dict(self.network.axes)
+
+    @property
+    def width(self) -> int:
+        return max(self.network.first_entries[-1], self.most_terms) if self.network.indexed else 1
+
+    @property
+    def simulated(self) -> Network:
+        """The network as the simulator takes it."""
+        return unrolled(self.network) if self.simulator.unrolls else self.network
+
+    def counting_firings(self) -> tuple["ReactionProcess", list[str]]:
+        """Return a copy whose state also counts the firings of every reaction, and their keys."""
+        network, keys = self.network, [f"firings {j}" for j in range(len(self.network.reactions))]
+        tallies, axes = list(network.tallies), list(network.axes)
+        for j, (key, reaction) in enumerate(zip(keys, network.reactions, strict=True)):
+            tallies.append((place_of(key, [Table(range(n)) for n in reaction.shape]), j))
+            axes += [(key, (Dimension("entry", tuple(range(n))),)) for n in reaction.shape]
+        return replace(
+            self, network=replace(network, tallies=tuple(tallies), axes=tuple(axes))
+        ), keys
 
     def bridge(self) -> Bridge | str:
+        return self._bridge
+
+    @functools.cached_property
+    def _bridge(self) -> Bridge | str:
         if not self.simulator.takes_guide:
             return "conditioned hazards need simulator=Gillespie() or TauLeap(dt)"
-        bridge = Bridge.of(self.network, self.observations)
+        if (
+            self.simulator.unrolls
+            and sum(sum(e.shape) for e in self.observations) > _MOST_UNROLLED_COLUMNS
+        ):
+            return f"under Gillespie() it follows at most {_MOST_UNROLLED_COLUMNS} indexed columns"
+        bridge = Bridge.of(self.network, self.observations, self.simulator.unrolls)
         if bridge.targets:
             return bridge
         return (
@@ -67,8 +116,17 @@ class ReactionProcess(Process):
             "NegativeBinomial, written as text, with a mean that is linear in the counts"
         )
 
+    def scope(self, params: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the parameters as expressions read them, ready to broadcast against particles."""
+        if self.arrays is None:
+            return scalars(params)
+        arrays = {
+            name: lanes_last(params[name], 1)[..., None] for name in self.arrays if name in params
+        }
+        return scalars(params) | arrays | {LANES: np.zeros((1, 1), bool)}
+
     def start(self, stream: Stream, params: Mapping[str, Array], row: Row) -> Moved:
-        network, discrete, values = self.network, self.simulator.discrete, scalars(params)
+        network, discrete, values = self.network, self.simulator.discrete, self.scope(params)
         state: dict[str, Array] = {}
         invalid = []
         for start in self.initial:
@@ -76,17 +134,22 @@ class ReactionProcess(Process):
                 stream, values | row.window.begin | state, discrete
             )
             invalid.append(~valid)
-        state |= {
-            key: np.zeros((), np.int32 if discrete else float_type()) for key, _ in network.tallies
+        zeros = {
+            key: np.zeros(network.shape(key), np.int32 if discrete else float_type())
+            for key in network.counted[len(network.species) :]
         }
-        state |= {key: np.zeros((), float_type()) for key, _ in network.exposures}
-        state |= event_firing.internal_state(network, values) | self.simulator.internal_state(
-            network
-        )
-        state = {name: jnp.broadcast_to(value, stream.shape) for name, value in state.items()}
-        state, status = event_firing.settle(
-            network, state, values, row.window, as_float(0), discrete
-        )
+        zeros |= {key: np.zeros((), float_type()) for key, _ in network.exposures}
+        for key, value in (zeros | self.simulator.internal_state(network)).items():
+            state[key] = jnp.broadcast_to(value[..., None, None], value.shape + stream.shape)
+        state |= event_firing.internal_state(network, values, stream.shape)
+        now = values, row.window, as_float(0)
+        state, status = event_firing.settle(network, stream.branch("events"), state, *now, discrete)
+        if network.repeats:
+            state, failure = event_firing.fire_repeats(
+                network, stream, state, *now, row.due[0], discrete
+            )
+            status = jnp.where(status == 0, failure, status)
+        state = {name: lanes_first(value, 2) for name, value in state.items()}
         return Moved(state, jnp.maximum(status, Failure.INITIAL.first(invalid)))
 
     def advance(
@@ -98,50 +161,80 @@ class ReactionProcess(Process):
         live: Array,
         guide: Guide | None = None,
     ) -> Moved:
-        def flat(value: Array) -> Array:
-            return jnp.broadcast_to(value, stream.shape).ravel()
+        # Where runs keep an axis of their own, their particles share one copy of each array.
+        shared = () if self.simulator.needs_flat_lanes else self.arrays or ()
+        lanes, network = stream if shared else stream.flat(), self.simulated
 
-        lanes, live, values = stream.flat(), flat(live), jax.tree.map(flat, scalars(params))
-        state = jax.tree.map(flat, row.opening(state))
-        if row.pieces is None or self.network.steady:
-            moved = self.simulator.advance(
-                self.network, lanes, state, values, row.window, live, guide
-            )
+        def spread(value: Array) -> Array:
+            entries = jnp.shape(value)[:-2]
+            return jnp.broadcast_to(value, entries + stream.shape).reshape(entries + lanes.shape)
+
+        def gathered(value: Array) -> Array:
+            entries = value.shape[: -len(lanes.shape)]
+            return lanes_first(value.reshape(entries + stream.shape), 2)
+
+        values = {n: v if n in shared else spread(v) for n, v in self.scope(params).items()}
+        state = {name: spread(lanes_last(value, 2)) for name, value in row.opening(state).items()}
+        arguments = network, lanes, unstacked(network.stacks, state), values
+        if row.pieces is None or (
+            network.steady and not network.repeats and not self._noise_varies
+        ):
+            moved = self.simulator.advance(*arguments, row.window, spread(live), guide)
         else:
-            moved = self._advance_through_pieces(lanes, state, values, row, live, guide)
-        return jax.tree.map(lambda a: a.reshape(stream.shape) if jnp.ndim(a) else a, moved)
+            moved = advance_through_pieces(self.simulator, *arguments, row, spread(live), guide)
+        moved = moved._replace(state=stacked(network.stacks, moved.state))
+        return jax.tree.map(lambda a: gathered(a) if jnp.ndim(a) else a, moved)
 
-    def _advance_through_pieces(
-        self, stream: Stream, state: Tree, values: Tree, row: Row, live: Array, guide: Guide | None
-    ) -> Moved:
-        """Advance through the window piece by piece, with the covariates linear in each."""
-
-        def cross(index: Array, so_far: Moved) -> Moved:
-            running = live & (so_far.status == 0)
-            piece, lanes = take(row.pieces, index), stream.branch(index)
-            later = jnp.where(np.arange(len(durations)) > index, durations, 0).sum()
-            moved = self.simulator.advance(
-                self.network, lanes, so_far.state, values, piece, running, _within(guide, later)
-            )
-            state, status = choose(running, (moved.state, so_far.status + moved.status), so_far[:2])
-            log_ratio = so_far.log_ratio + moved.log_ratio if guide else so_far.log_ratio
-            return Moved(state, status, so_far.events + moved.events, log_ratio)
-
-        def maybe_cross(index: Array, so_far: Moved) -> Moved:
-            return lax.cond(index < row.piece_count, cross, lambda _, same: same, index, so_far)
-
-        assert row.pieces is not None
-        zeros, durations = jnp.zeros(stream.shape, float_type()), row.pieces.duration
-        # The loop also visits the padding, since only a fixed trip count can be differentiated.
-        start = Moved(state, zeros.astype(np.int32), zeros, zeros if guide else as_float(0))
-        return lax.fori_loop(0, len(durations), maybe_cross, start)
+    @property
+    def _noise_varies(self) -> bool:
+        noises = (reaction.noise.sd for reaction in self.network.reactions if reaction.noise)
+        return bool(set(names(*noises)) & set(self.network.covariates))
 
     def visible(self, state: Tree) -> dict[str, Array]:
-        return {name: self._clip_at_zero(state[name]) for name in self.network.species}
+        shown = (*self.network.changed_parameters, *(entry.name for entry in self.named))
+        return self._totals(state) | {name: state[name] for name in shown if name in state}
 
     def view(self, state: Tree, params: Mapping[str, Array], row: Row) -> View:
-        state = state | {name: self._clip_at_zero(state[name]) for name in self.network.changes}
-        return View(state, params, scalars(params) | row.window.finish | state)
+        state = state | {name: self._clip_at_zero(state[name]) for name in self.network.counted}
+        scope = {name: lanes_last(value, 2) for name, value in state.items()}
+        return View(state | self._totals(state), params, self.scope(params) | row.known | scope)
+
+    def with_named(self, state: Tree, params: Mapping[str, Array], row: Row) -> Tree:
+        scope = self.view(state, params, row).scope
+        lanes = lanes_of(self.network, scope)
+        return state | {entry.name: self._value_of(entry, scope, lanes) for entry in self.named}
+
+    def derived(self, draws: Mapping[str, Array], fixed: Mapping[str, Array]) -> dict[str, Array]:
+        chains = next(iter(draws.values())).shape[:2]
+        params = {name: np.asarray(value)[None] for name, value in fixed.items()}
+        params |= {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}
+        found = {}
+        for entry in self.constants:
+            size, varies = (
+                math.prod(self.network.shape(entry.name)),
+                set(names(entry.value)) & set(draws),
+            )
+            # A constant matrix would only bury the other rows of a summary.
+            if size <= (MOST_DERIVED_ENTRIES if varies else 1):
+                with on_host():
+                    values = np.array(
+                        self._value_of(entry, self.scope(params), (math.prod(chains), 1))
+                    )
+                found[entry.name] = values.reshape(chains + values.shape[2:])
+        return with_labels(found, self.axes)
+
+    def _value_of(self, named: Named, scope: Scope, lanes: Shape) -> Array:
+        """Evaluate a named expression, with the lanes first."""
+        shape = self.network.shape(named.name)
+        rows = jnp.broadcast_to(evaluate(named.value, scope), (math.prod(shape), *lanes))
+        return lanes_first(rows.reshape(shape + lanes), len(lanes))
+
+    def _totals(self, state: Tree) -> dict[str, Array]:
+        """Return each species, summed over its stages."""
+        return {
+            name: total(self._clip_at_zero(state[key]) for key in keys)
+            for name, keys in self.species
+        }
 
     def _clip_at_zero(self, value: Array) -> Array:
         # A continuous amount may dip below zero between steps.
@@ -159,33 +252,24 @@ class ReactionProcess(Process):
                     "Otherwise count in larger units."
                 )
             case Failure.HAZARD:
-                reaction = self.network.reactions[index]
+                reaction = self.simulated.reactions[index]
                 return (
                     f"The hazard of the reaction {reaction.label!r}, {reaction.hazard_text()}, "
-                    "became negative, infinite or NaN. Check its parameters, or guard it with "
-                    "max(0, ...)."
+                    f"{'or its noise, ' * bool(reaction.noise)}became negative, infinite or NaN. "
+                    "Check its parameters, or guard it with max(0, ...)."
+                    + " An index outside its array gives NaN."
+                    * bool(self.arrays)
                 )
             case Failure.EVENT:
+                event = (self.network.events + self.network.repeats)[index]
                 return (
-                    f"The event at {show(self.network.events[index].when)!r} set a negative or "
+                    f"The event at {show(event.when)!r} set a negative or "
                     "undefined value, or keeps setting itself off. Guard it with max(0, ...)."
                 )
             case Failure.INITIAL:
+                species = self.initial[index].species.partition("#")[0]
                 return (
-                    f"The starting amount of {self.initial[index].species!r} came out negative, "
+                    f"The starting amount of {species!r} came out negative, "
                     "too large or undefined. Check the parameters in its entry of `initial`."
                 )
         return super().explain(status)
-
-
-def _within(guide: Guide | None, later: Array) -> Guide | None:
-    """Return the guide for a piece of the window, after whose end the time `later` is left."""
-    if guide is None:
-        return None
-
-    def guided(
-        scope: Scope, hazards: list[Array], time_left: Array, step: Array = 0.0
-    ) -> list[Array]:
-        return guide(scope, hazards, time_left + later, step)
-
-    return guided

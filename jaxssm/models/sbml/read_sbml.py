@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxssm.models.reaction_model.event import Event
-from jaxssm.models.reaction_model.fluxes import signed_starts
-from jaxssm.models.reaction_model.initial import parse_initial
+from jaxssm.models.reaction_model.initial import plain_starts
 from jaxssm.models.reaction_model.model import ReactionModel
 from jaxssm.models.sbml.document import read_document
 from jaxssm.models.sbml.events import opening_event, read_events
@@ -20,9 +19,9 @@ from jaxssm.models.sbml.support import check_supported
 from jaxssm.models.sbml.symbols import Symbols
 from jaxssm.models.sbml.writing import Writer
 from jaxssm.models.shared.model import read_values
-from jaxssm.observations.laws import parse_distribution
 from jaxssm.observations.rows import Clock
 from jaxssm.reactions.expressions import Expression, Name, names, substitute
+from jaxssm.reactions.laws import parse_distribution
 from jaxssm.runtime.errors import ModelError, suggest
 
 
@@ -94,8 +93,7 @@ def _translate(
     """Build a `ReactionModel` from a libSBML model, written with fluxes or with hazards."""
     check_supported(source, fluxes)
     given = {n: float(v) for n, v in read_values(params, "params", True).items() if not v.ndim}
-    parse = signed_starts if fluxes else functools.partial(parse_initial, discrete=False)
-    starts = parse(initial) if initial else ()
+    starts = plain_starts(initial, any_sign=fluxes) if initial else ()
     symbols = Symbols(
         source,
         given,

@@ -12,8 +12,8 @@ from jaxssm.models.shared.model import (
     build_rows,
     cautions_about,
     check_data,
-    check_model,
     clock_of,
+    in_order,
     read_values,
 )
 from jaxssm.models.shared.process import Process
@@ -35,16 +35,23 @@ class BoundModel(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Any, fixed: Any, varying: Mapping[str, tuple[int, ...]], argument: str
+        cls,
+        model: Any,
+        fixed: Any,
+        varying: Mapping[str, tuple[int, ...]],
+        argument: str,
+        data: Any = None,
     ) -> "BoundModel":
         """Bind a model to the `fixed` values and to the shapes of the `varying` parameters.
 
         The varying ones differ between runs. Errors call the user's values by the name `argument`.
+        The columns of `data` serve for names in `observe` that have no value.
         """
-        check_model(model)
-        fixed = read_values({} if fixed is None else fixed, argument)
+        fixed = read_values(in_order(model, fixed, argument), argument)
         shapes = {**{name: value.shape for name, value in fixed.items()}, **varying}
-        process = build_process(model, shapes, argument)
+        process = build_process(
+            model, shapes, argument, data.columns if isinstance(data, Data) else ()
+        )
         values = read_values(model.params, "params") | fixed
         shared = {name: values[name] for name in process.parameters if name not in varying}
         used = {n: shared[n].shape if n in shared else varying[n] for n in process.parameters}

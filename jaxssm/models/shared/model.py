@@ -2,20 +2,32 @@
 
 import abc
 import functools
+import itertools
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
 
-from jaxssm.data.table import Data
+from jaxssm.data.table import Data, row_name
 from jaxssm.models.shared.process import Process
-from jaxssm.observations.rows import Clock, Row, cells, check_resolution, windows
+from jaxssm.observations.forcing import Forcing
+from jaxssm.observations.inputs import Columns, input_values, lacking
+from jaxssm.observations.rows import Clock, Row, cells, check_resolution
 from jaxssm.runtime.arrays import Array, as_float, float_type
 from jaxssm.runtime.errors import DataError, ModelError, nearest, quoted, suggest
 
 Shapes = Mapping[str, tuple[int, ...]]
+
+
+class Built(NamedTuple):
+    process: Process
+    # The expressions need these parameters, and need each to be one number unless it is indexed.
+    needed: tuple[str, ...]
+    # These are the model's species, reactions, covariates and named expressions.
+    others: tuple[str, ...]
+    indexed: tuple[str, ...] = ()
 
 
 class Model(abc.ABC):
@@ -62,12 +74,20 @@ class Model(abc.ABC):
         return type(self)(**{**self._arguments, **changes})
 
     @abc.abstractmethod
-    def _build(self, shapes: Shapes) -> tuple[Process, tuple[str, ...], tuple[str, ...]]:
-        """Return the process, the parameters that expressions need, and the other names."""
+    def _build(self, shapes: Shapes, columns: tuple[str, ...]) -> Built:
+        """Build the process for parameters of these shapes, and data with these columns."""
+
+    @property
+    def _forcing(self) -> Forcing:
+        return Forcing(self._clock)
+
+    def _in_order(self, values: Any, argument: str) -> Any:
+        """Return the parameters' values, with any that are keyed by labels put in their order."""
+        return values
 
     def _windows(self, process: Process, times: np.ndarray) -> Row:
         """Return rows that hold only the windows that lead up to these times."""
-        return windows(self._clock, times, None, ())
+        return self._forcing.windows(times)
 
     def _resets(self, process: Process, times: np.ndarray, data: Data | None) -> dict:
         """Return, for each tally, whether it starts again from zero in each row's window."""
@@ -83,6 +103,17 @@ def clock_of(model: Model) -> Clock:
     return model._clock
 
 
+def forcing_of(model: Model) -> Forcing:
+    """Return the model's covariates and repeating events."""
+    return model._forcing
+
+
+def in_order(model: Any, values: Any, argument: str) -> Any:
+    """Return the user's values or priors, with any that are keyed by labels put in their order."""
+    check_model(model)
+    return model._in_order({} if values is None else values, argument)
+
+
 def arguments_of(model: Model) -> dict[str, Any]:
     """Return the constructor's arguments, from which an equal model can be built."""
     return model._arguments
@@ -93,14 +124,14 @@ def cautions_about(model: Model, process: Process, data: Data) -> list[str]:
     return model._cautions(process, data)
 
 
-def build_process(model: Model, shapes: Shapes, argument: str) -> Process:
+def build_process(model: Model, shapes: Shapes, argument: str, columns: tuple[str, ...]) -> Process:
     """Return the cached process for parameters of these shapes, given as `argument`."""
     all_shapes = {**{name: np.shape(value) for name, value in model.params.items()}, **shapes}
-    key = (tuple(sorted(all_shapes.items())), float_type())
+    key = (tuple(sorted(all_shapes.items())), float_type(), columns)
     if key not in model._processes:
-        process, needed, others = model._build(all_shapes)
-        _check_names(process.parameters, needed, others, all_shapes, model.params, argument)
-        model._processes[key] = process
+        built = model._build(all_shapes, columns)
+        _check_names(built, all_shapes, model.params, argument)
+        model._processes[key] = built.process
     return model._processes[key]
 
 
@@ -116,13 +147,36 @@ def build_rows(
     times = model._clock.rows(times, dated, checked)
     if process.reads_time:
         check_resolution(model._clock, times)
-    columns = {}
     if data:
-        columns = {name: data[name] for name in process.columns}
+        columns = {name: data[name] for name in process.read_columns}
         for entry in process.observations:
             entry.check(data)
+        _check_inputs(process, data, columns)
     resets = model._resets(process, times, data)
-    return model._windows(process, times)._replace(cells=cells(columns), resets=resets)
+    rows = model._windows(process, times)._replace(resets=resets)
+    return with_data(rows, process, columns) if data else rows
+
+
+def with_data(rows: Row, process: Process, columns: Columns) -> Row:
+    """Return the rows with the cells and the inputs from these columns."""
+    tables = {}
+    for entry in process.observations:
+        if entry.shape:
+            tables[entry.key] = np.stack([columns[name] for name in entry.columns], axis=1)
+        else:
+            tables |= {name: columns[name] for name in entry.columns}
+    return rows._replace(cells=cells(tables), inputs=input_values(process.inputs, columns))
+
+
+def _check_inputs(process: Process, data: Data, columns: Columns) -> None:
+    """Raise where a cell has a value, but a column that its law reads has none."""
+    for entry, given in itertools.product(process.observations, process.inputs):
+        present = ~np.isnan([columns[name] for name in entry.columns]).T
+        for row, number in np.argwhere(present & lacking(entry, given, columns))[:1]:
+            raise DataError(
+                f"Row {row_name(data, row)} has a value of {entry.columns[number]!r}, whose law "
+                f"reads {given.name!r}, which is blank there. Fill it in, or blank both."
+            )
 
 
 def check_model(model: Any) -> None:
@@ -168,25 +222,16 @@ def read_values(values: Any, argument: str, precise: bool = False) -> dict[str, 
     return arrays
 
 
-def _check_names(
-    used: tuple[str, ...],
-    needed: tuple[str, ...],
-    others: tuple[str, ...],
-    shapes: Shapes,
-    defaults: Mapping[str, Any],
-    argument: str,
-) -> None:
-    """Raise for a parameter that is unknown, missing, or an array where a number is needed.
-
-    The process reads those in `used`, and its expressions those in `needed`. `others` are the
-    model's species, reactions and covariates, and `shapes` has the parameters that were given.
-    """
+def _check_names(built: Built, shapes: Shapes, defaults: Mapping[str, Any], argument: str) -> None:
+    """Raise for a parameter that is unknown, missing, or an array where a number is needed."""
+    used, needed, others = built.process.parameters, built.needed, built.others
     unused = [name for name in shapes if name not in used]
     for name in unused:
         if name in others:
             raise ModelError(
-                f"{name!r} is a species, reaction or covariate of the model, so it cannot be given "
-                "as a parameter. For an unknown starting count, use a parameter in `initial`."
+                f"{name!r} is a species, reaction or covariate of the model, or a named "
+                "expression, so it cannot be given as a parameter. For an unknown starting count, "
+                "use a parameter in `initial`."
             )
         if name not in defaults:
             raise ModelError(
@@ -199,8 +244,9 @@ def _check_names(
             hint = f"Did you mean {close!r} and {missing[0]!r} to be the same name? If not: {hint}"
         raise ModelError(f"The model uses {quoted(missing)}, for which there is no value. {hint}")
     for name in needed:
-        if shapes[name]:
+        if shapes[name] and name not in built.indexed:
             raise ModelError(
                 f"{name!r} appears in an expression, so it must be one number, but it has shape "
-                f"{shapes[name]}. For many sets of values at once, use loglik(..., batched=True)."
+                f"{shapes[name]}. Write it with an index or, for many sets of values at once, use "
+                "loglik(..., batched=True)."
             )

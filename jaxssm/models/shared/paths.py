@@ -12,6 +12,7 @@ from jaxssm.models.shared.process import Process
 from jaxssm.observations.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, choose, ordered, take
 from jaxssm.runtime.execution.blocks import Kernel
+from jaxssm.runtime.labels import with_labels
 from jaxssm.runtime.random.streams import Stream
 
 
@@ -24,9 +25,8 @@ class Paths(NamedTuple):
 
     def in_order(self, process: Process) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return the states and the observations in the order in which the user listed them."""
-        return ordered(self.states, process.state_order), ordered(
-            self.observations, process.columns
-        )
+        states = with_labels(ordered(self.states, process.state_order), process.axes)
+        return states, process.observed_arrays(process.by_column(self.observations))
 
 
 @Kernel
@@ -44,7 +44,10 @@ def simulate_paths(process: Process, rows: Row, batch: tuple[Array, Mapping[str,
         state, status = choose(live, (moved.state, status + moved.status), carry)
         observations, failure = process.draw(now, state, params, row)
         status = jnp.where(status == 0, failure, status)
-        return (state, status), (process.visible(state), observations)
+        return (state, status), (
+            process.visible(process.with_named(state, params, row)),
+            observations,
+        )
 
     numbers = jnp.arange(len(rows.window.duration), dtype=np.int32)
     (_, status), outputs = lax.scan(step, (state, status), (numbers, rows))
@@ -61,12 +64,25 @@ def observe_paths(
     stream = Stream.for_particles(keys, 1)
 
     def observe(index: Array) -> Paths:
-        state = take(states, np.s_[:, index])
-        observations, status = process.draw(stream.at(index), state, params, take(rows, index))
-        return Paths(process.visible(state), observations, jnp.broadcast_to(status, stream.shape))
+        state, row = take(states, np.s_[:, index]), take(rows, index)
+        observations, status = process.draw(stream.at(index), state, params, row)
+        shown = process.visible(process.with_named(state, params, row))
+        return Paths(shown, observations, jnp.broadcast_to(status, stream.shape))
 
     paths = _paths_first(lax.map(observe, jnp.arange(len(rows.window.duration))))
     return paths._replace(status=paths.status.max(axis=1))
+
+
+@Kernel
+def show_paths(process: Process, rows: Row, batch: tuple[Mapping[str, Array], Tree]) -> Tree:
+    """Return states of shape (paths, rows, 1, ...) as users see them."""
+    params, states = batch
+
+    def show(index: Array) -> dict[str, Array]:
+        state = take(states, np.s_[:, index])
+        return process.visible(process.with_named(state, params, take(rows, index)))
+
+    return _paths_first(lax.map(show, jnp.arange(len(rows.window.duration))))
 
 
 @Kernel
@@ -95,7 +111,7 @@ def _paths_first(outputs: Tree) -> Tree:
 def start_paths(
     process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array]]
 ) -> tuple[Tree, Array]:
-    """Draw the states at t0, and return them as users see them, with their statuses."""
+    """Draw the states at t0, and return them with their statuses."""
     stream = Stream.for_particles(batch[0], 1)
     state, status, *_ = process.start(stream, batch[1], take(rows, 0))
-    return take((process.visible(state), jnp.broadcast_to(status, stream.shape)), np.s_[:, 0])
+    return take((state, jnp.broadcast_to(status, stream.shape)), np.s_[:, 0])

@@ -2,18 +2,24 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxssm.observations.bridge import Bridge
+from jaxssm.observations.inputs import Input
 from jaxssm.observations.rows import Row
 from jaxssm.observations.text import Exact, Observation, View
 from jaxssm.runtime.arrays import Array, Tree, total
 from jaxssm.runtime.errors import ModelError, quoted
+from jaxssm.runtime.execution.layout import Devices, Layout
+from jaxssm.runtime.labels import Axes, shape_over, with_labels
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import Failure, Guide, Moved
+
+_ENTRIES_PER_LANE = 8
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,7 @@ class Process(abc.ABC):
     observations: tuple[Observation, ...]
     parameters: tuple[str, ...]
     reads_time: bool
+    inputs: tuple[Input, ...] = field(default=(), kw_only=True)
     # These say whether the Kalman filter applies, and whether `propose` does.
     linear_gaussian: ClassVar[bool] = False
     takes_proposal: ClassVar[bool] = False
@@ -85,6 +92,51 @@ class Process(abc.ABC):
         return tuple(column for entry in self.observations for column in entry.columns)
 
     @property
+    def read_columns(self) -> tuple[str, ...]:
+        """The observed columns, and then those that their laws read."""
+        read = (column for given in self.inputs for column in given.columns)
+        return tuple(dict.fromkeys([*self.columns, *read]))
+
+    @property
+    def axes(self) -> dict[str, Axes]:
+        """The dimensions of those states and parameters that have any."""
+        return {}
+
+    @property
+    def width(self) -> int:
+        """The most entries that one particle works on at once, beyond its state."""
+        return 1
+
+    def with_named(self, state: Tree, params: Mapping[str, Array], row: Row) -> Tree:
+        """Return the state with the values of the named expressions, for `visible` to show."""
+        return state
+
+    def derived(self, draws: Mapping[str, Array], fixed: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the named expressions of parameters alone, for draws of (chain, draw, ...)."""
+        return {}
+
+    def by_column(self, drawn: Mapping[str, Array]) -> dict[str, Array]:
+        """Split what `draw` returned, or anything of its form, into single columns."""
+        return {
+            column: drawn[entry.key][..., number] if entry.shape else drawn[column]
+            for entry in self.observations
+            for number, column in enumerate(entry.columns)
+        }
+
+    def observed_arrays(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the observed columns, with those of an indexed key joined into one array."""
+        arrays, axes = {}, {}
+        for entry in self.observations:
+            parts = [columns[column] for column in entry.columns]
+            if entry.group and entry.group.axes:
+                _, name, axes[name] = entry.group
+                joined = (np if isinstance(parts[0], np.ndarray) else jnp).stack(parts, axis=-1)
+                arrays[name] = joined.reshape(parts[0].shape + shape_over(axes[name]))
+            else:
+                arrays |= zip(entry.columns, parts, strict=True)
+        return with_labels(arrays, axes)
+
+    @property
     def stepwise(self) -> bool:
         """Whether the process takes one step per row, however long the window."""
         return False
@@ -141,3 +193,17 @@ class Process(abc.ABC):
 def scalars(params: Mapping[str, Array]) -> dict[str, Array]:
     """Return the scalar parameters, shaped to broadcast against particles in expressions."""
     return {name: value[:, None] for name, value in params.items() if value.ndim == 1}
+
+
+def working_bytes(process: Process) -> int:
+    """Return the memory that one particle needs for its hazards and firings, beyond its state."""
+    return 48 * (process.width - 1)
+
+
+def plan_for(
+    process: Process, runs: int, particles: int, devices: Devices = (), state_bytes: int = 256
+) -> Layout:
+    """Plan the blocks of a batch. A particle of many entries fills the cache as several would."""
+    weight = max(1, process.width // _ENTRIES_PER_LANE)
+    size = max(1, (state_bytes + working_bytes(process)) // weight)
+    return Layout.plan(runs, particles * weight, devices, size)

@@ -13,6 +13,7 @@ from jaxssm.presentation.labels import Arrays, Names, flattened
 from jaxssm.presentation.plots import style
 from jaxssm.presentation.plots.panels import Panels, chosen
 from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.labels import axes_of, with_labels
 
 _MOST_PAIRED = 10
 _MOST_POINTS = 2000
@@ -130,7 +131,7 @@ def _prior_density(
     by_name: Arrays, priors: Mapping[str, Any], label: str, x: np.ndarray
 ) -> np.ndarray | None:
     """Return the scalar's prior density at `x`, or None if it has no prior of its own."""
-    name = label if label in by_name else label.rpartition("[")[0]
+    name = label if label in by_name else label.partition("[")[0]
     law, draws = priors.get(name), by_name[name]
     if not isinstance(law, dist.Distribution) or law.event_shape or law.shape() != draws.shape[2:]:
         return None
@@ -138,4 +139,6 @@ def _prior_density(
     # Only float64 holds the far tail of a vague prior.
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
         density = np.where(law.support(points), np.exp(jax.jit(law.log_prob)(points)), 0)
-    return np.nan_to_num(flattened({name: density}, 1)[label], posinf=0)
+    return np.nan_to_num(
+        flattened(with_labels({name: density}, axes_of(by_name)), 1)[label], posinf=0
+    )

@@ -1,19 +1,23 @@
 """A posterior's predictions, drawn over the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 import numpy as np
 
 from jaxssm.data.table import Data
-from jaxssm.models.reaction_model.model import ReactionModel
+from jaxssm.models.reaction_model.model import ReactionModel, gap_rule
 from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.process import Process
 from jaxssm.observations.rows import ordered_times
 from jaxssm.presentation.labels import Arrays, Names, flattened
 from jaxssm.presentation.plots import style
 from jaxssm.presentation.plots.panels import Panels, chosen
 from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.labels import entry_names
+
+_MOST_PANELS = 120
 
 
 class Predicted(Protocol):
@@ -52,17 +56,22 @@ def fit(
             cache[grid.tobytes()] = predict(grid)
         return cache[grid.tobytes()]
 
+    process = bound.process
     if names is None:
-        labels = list(columns)
+        labels = [*columns, *_entries(process, _drifting(process))]
     else:
         # A network names its states without a run, so a wrong name is caught before simulating.
-        model = bound.model
         states = (
-            model.species
-            if isinstance(model, ReactionModel)
-            else flattened(predicted(all_times).states, 2)
+            _entries(process, process.state_order)
+            if isinstance(process, ReactionProcess)
+            else list(flattened(predicted(all_times).states, 2))
         )
         labels = chosen(names, dict.fromkeys([*columns, *states]), "column or state")
+    if names is None and len(labels) > _MOST_PANELS:
+        raise ModelError(
+            f"{len(labels)} panels are too many to read. Choose some, as in "
+            f"plot_fit(names={labels[:3]})."
+        )
     if ax is not None:
         # This raises for a wrong number of Axes before the slow prediction.
         Panels.for_series(ax, len(labels))
@@ -98,6 +107,19 @@ def fit(
     return panels.finish()
 
 
+def _entries(process: Process, states: Iterable[str]) -> list[str]:
+    return [entry for name in states for entry in entry_names(name, process.axes.get(name, ()))]
+
+
+def _drifting(process: Process) -> list[str]:
+    """Return the parameters that random events move."""
+    if not isinstance(process, ReactionProcess):
+        return []
+    events = process.network.events + process.network.repeats
+    moved = {name for event in events if event.is_random for name in event.targets}
+    return [name for name in process.network.changed_parameters if name in moved]
+
+
 def _forecast_window_note(grid: np.ndarray, end: float, dated: bool) -> str | None:
     """Return a note if the forecast's windows differ in length from the data's.
 
@@ -123,4 +145,4 @@ def _window_ends(bound: BoundModel, data: Data, rows: np.ndarray, label: str) ->
         return None
     assert isinstance(model, ReactionModel)
     present = ~np.isnan(data[label])
-    return rows[present] if model.gaps.get(label) == "accumulate" and present.any() else rows
+    return rows[present] if gap_rule(model, label) == "accumulate" and present.any() else rows

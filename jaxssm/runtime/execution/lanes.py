@@ -34,7 +34,7 @@ def run_lanes(
 ) -> Tree:
     """Repeat `carry = step(counter, carry, fixed)` from `first`, until `last` or no lane runs.
 
-    Every array in `carry` and `fixed` has one entry per lane, and `step` must leave finished
+    Every array in `carry` and `fixed` has the lanes last, and `step` must leave finished
     lanes as they are. On a CPU, once most lanes have finished, the others are gathered into a
     narrower loop. That changes the speed and never the result. Each of the `widths` compiles its
     own copy of `step`, and is about `narrowing` times narrower than the last.
@@ -44,7 +44,7 @@ def run_lanes(
 
     def run(counter: Array, carry: Tree, fixed: Tree, widths_left: int) -> Tree:
         """Loops at this width until few lanes run, and finishes those in a narrower loop."""
-        width = len(jax.tree.leaves(carry)[0])
+        width = jax.tree.leaves(carry)[0].shape[-1]
         narrower = round(width / narrowing / _WHOLE_VECTORS) * _WHOLE_VECTORS
         if widths_left == 1 or narrower < _NARROWEST:
             narrower = 0
@@ -81,8 +81,8 @@ def run_lanes(
             .at[slots]
             .set(lanes, mode="drop", wrap_negative_indices=False)
         )
-        few = jax.tree.map(lambda a: a.at[kept].get(**_IN_BOUNDS), (carry, fixed))
+        few = jax.tree.map(lambda a: a.at[..., kept].get(**_IN_BOUNDS), (carry, fixed))
         finished = run(counter, few[0], few[1], widths_left - 1)
-        return jax.tree.map(lambda a, b: a.at[kept].set(b, **_IN_BOUNDS), carry, finished)
+        return jax.tree.map(lambda a, b: a.at[..., kept].set(b, **_IN_BOUNDS), carry, finished)
 
     return run(jnp.asarray(first, jnp.int32), carry, fixed, widths if narrowable else 1)

@@ -7,7 +7,7 @@ the saddle-point form of Loader (2000), in which every term is of the size of th
 import math
 
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, log_ndtr
 
 from jaxssm.runtime.arrays import Array
 
@@ -90,3 +90,36 @@ def negative_binomial_log_pmf(count: Array, mean: Array, size: Array) -> Array:
     )
     at_zero = -size * jnp.log1p(mean / size)
     return jnp.where(count == 0, at_zero, jnp.where((count > 0) & (mean > 0), inside, -jnp.inf))
+
+
+def gamma_log_density(y: Array, shape: Array, rate: Array) -> Array:
+    """Returns the log density at y > 0, which is shape / y times a Poisson mass at `shape`."""
+    a = _positive_or_one(shape)
+    return jnp.where(shape > 0, poisson_log_pmf(a, rate * y) + jnp.log(a) - jnp.log(y), -jnp.inf)
+
+
+def beta_binomial_log_pmf(count: Array, trials: Array, a: Array, b: Array) -> Array:
+    """Returns the log probability as that of one negative binomial given its sum with another."""
+    inside = (
+        negative_binomial_log_pmf(count, trials * (a / (a + b)), a)
+        + negative_binomial_log_pmf(jnp.maximum(trials - count, 0), trials * (b / (a + b)), b)
+        - negative_binomial_log_pmf(trials, trials, a + b)
+    )
+    return jnp.where(count <= trials, inside, -jnp.inf)
+
+
+def rounded_normal_log_pmf(count: Array, mean: Array, sd: Array) -> Array:
+    """Returns the log of a Normal's mass within 0.5 of `count`, with all below 0.5 put on 0."""
+    width = 1 / _positive_or_one(sd)
+    # The lower tail keeps its digits, so the interval is reflected into it.
+    middle = -jnp.abs(count - mean) * width
+    # Where the density hardly changes across the interval, a difference would lose its digits.
+    narrow = width * (1 - middle) < (0.3 if width.dtype == jnp.float32 else 0.02)
+    curvature = jnp.where(narrow, width * width * (middle * middle - 1) / 24, 0)
+    series = jnp.log(width) - (middle * middle + _LOG_2PI) / 2 + jnp.log1p(curvature)
+    upper, lower = (log_ndtr(middle + side * width / 2) for side in (1, -1))
+    apart = jnp.where(narrow | ~(lower < upper), -jnp.inf, lower - upper)
+    inside = jnp.where(narrow, series, upper + jnp.log(-jnp.expm1(apart)))
+    spread = jnp.where(count == 0, log_ndtr((0.5 - mean) * width), inside)
+    matches = (mean < count + 0.5) & ((mean >= count - 0.5) | (count == 0))
+    return jnp.where(sd > 0, spread, jnp.where(matches | (mean == count), 0, -jnp.inf))

@@ -1,1 +1,1 @@
-"""Counter-based random numbers, and exact samplers of counts."""
+"""Counter-based random numbers, and exact samplers."""

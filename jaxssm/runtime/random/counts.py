@@ -10,12 +10,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.runtime.arrays import Array, Tree, as_float
+from jaxssm.runtime.arrays import Array, as_float
+from jaxssm.runtime.random.rejection import ATTEMPTS, by_rejection
 from jaxssm.runtime.random.streams import Stream, to_uniform
 
 LARGEST_MEAN = 2e9
@@ -24,13 +24,6 @@ _SMALL_MEAN = 10.0
 _INVERSION_TERMS = 40
 # Up to this mean, later terms are negligible even in float64, so leaving them out changes no draw.
 _TINY_MEAN, _FEW_TERMS = 0.5, 16
-# An attempt fails at most 1 time in 3, so all of these fail with probability under 1e-30.
-_ATTEMPTS = 64
-# After this many attempts few lanes are left, and on a CPU each group of lanes shares one more.
-_ATTEMPTS_FOR_ALL = 2
-_GROUP = 8
-# A lane without a draw yet holds this plus its number of attempts.
-_PENDING = np.int32(np.iinfo(np.int32).min)
 
 
 def poisson(stream: Stream, mean: Array) -> Array:
@@ -39,7 +32,7 @@ def poisson(stream: Stream, mean: Array) -> Array:
     whole = jnp.floor(mean)
     small = _by_inversion(stream.flat(), mean, lambda: (-mean, lambda k: mean * (1 / k)))
     fixed = _Poisson(whole, mean - whole)
-    offset = _by_rejection(stream.flat(), mean >= _SMALL_MEAN, _poisson_attempt, fixed)
+    offset = by_rejection(stream.flat(), mean >= _SMALL_MEAN, _poisson_attempt, fixed)
     return jnp.where(mean < _SMALL_MEAN, small, whole.astype(np.int32) + offset).reshape(
         stream.shape
     )
@@ -61,7 +54,7 @@ def binomial(stream: Stream, trials: Array, p: Array) -> Array:
 
     small = jnp.minimum(_by_inversion(stream.flat(), mean, recurrence), trials)
     fixed = _Binomial(whole, mean - whole, n - whole, p)
-    offset = _by_rejection(stream.flat(), mean >= _SMALL_MEAN, _binomial_attempt, fixed)
+    offset = by_rejection(stream.flat(), mean >= _SMALL_MEAN, _binomial_attempt, fixed)
     hits = jnp.where(mean < _SMALL_MEAN, small, whole.astype(np.int32) + offset)
     return jnp.where(mirrored, trials - hits, hits).reshape(stream.shape)
 
@@ -72,7 +65,7 @@ def _by_inversion(
     """Counts the upper tails that exceed a uniform, given log P(0) and P(k) / P(k - 1)."""
 
     def draw() -> Array:
-        coarse, fine = stream.bits(_ATTEMPTS)
+        coarse, fine = stream.bits(ATTEMPTS)
         # The second word resolves the rare firings of a tiny mean, down to 2^-46.
         u = (as_float(coarse >> np.uint32(9)) + to_uniform(fine)) * 2.0**-23
         log_zero, ratio = recurrence()
@@ -94,67 +87,6 @@ def _by_inversion(
 
     small = (mean > 0) & (mean < _SMALL_MEAN)
     return lax.cond(jnp.any(small), draw, lambda: jnp.zeros(mean.shape, np.int32))
-
-
-def _by_rejection(
-    stream: Stream, needed: Array, attempt: Callable[..., tuple[Array, Array]], law: Tree
-) -> Array:
-    """Returns each lane's first accepted candidate.
-
-    Lanes are grouped for their later attempts, which changes the speed and never the result.
-    """
-    group = _GROUP if jax.default_backend() == "cpu" else 1
-
-    def uniforms(key0: Array, key1: Array, counter: Array) -> Array:
-        # The two go in one array, or XLA runs the generator once for each.
-        u, v = Stream(key0, key1, stream.interval).uniforms(counter)
-        return lax.complex(u - 0.5, v)
-
-    def pending(offset: Array) -> Array:
-        return offset < _PENDING + _ATTEMPTS
-
-    def retry(offset: Array, law: Tree, pair: Array) -> Array:
-        candidate, accepted = attempt(law, pair.real, pair.imag)
-        tried = jnp.where(accepted, candidate.astype(np.int32), offset + 1)
-        return jnp.where(pending(offset), tried, offset)
-
-    def grouped(values: Array) -> Array:
-        return jnp.pad(values, (0, -len(values) % group)).reshape(group, -1)
-
-    def first_pending(offsets: Array) -> Array:
-        """Returns each group's first lane that has no draw yet, or `group` if all have one."""
-        member = jnp.full(offsets.shape[1], group, np.int32)
-        for index in reversed(range(group)):
-            member = jnp.where(pending(offsets[index]), index, member)
-        return member
-
-    def draw() -> Array:
-        pairs = uniforms(stream.key0, stream.key1, np.arange(_ATTEMPTS_FOR_ALL)[:, None])
-        offsets, _ = lax.scan(lambda offset, pair: (retry(offset, law, pair), None), start, pairs)
-        fixed = jax.tree.map(grouped, (stream.key0, stream.key1, law))
-
-        def fetch(offsets: Array, member: Array) -> tuple[Array, Tree, Array]:
-            place = jnp.minimum(member, group - 1)
-            offset, (key0, key1, law) = jax.tree.map(
-                lambda rows: lax.select_n(place, *rows), (offsets, fixed)
-            )
-            return offset, law, uniforms(key0, key1, offset - _PENDING)
-
-        def retry_one_per_group(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-            offsets, member = loop
-            # The condition is always true. Without it XLA would fetch again in each later kernel.
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fetch, *loop))
-            fetched = lax.cond(member[0] >= 0, fetch, lambda *_: blank, *loop)
-            served = np.arange(group, dtype=np.int32)[:, None] == member
-            offsets = jnp.where(served, retry(*fetched), offsets)
-            return offsets, first_pending(offsets)
-
-        loop = grouped(offsets), first_pending(grouped(offsets))
-        offsets, _ = lax.while_loop(lambda loop: loop[1].min() < group, retry_one_per_group, loop)
-        return offsets.ravel()[: len(start)]
-
-    start = jnp.where(needed, _PENDING, np.int32(0))
-    return lax.cond(jnp.any(needed), draw, lambda: start)
 
 
 def _negative_log_mass(y: Array, mean: Array, excess: Array) -> Array:

@@ -3,6 +3,7 @@
 A number is addressed by (lane, interval, counter), so no layout of the work can change it.
 """
 
+import math
 import zlib
 from typing import Any, NamedTuple
 
@@ -87,6 +88,19 @@ class Stream(NamedTuple):
     def lanes(self, index: Any) -> "Stream":
         """Returns the stream of the lanes that `index` selects."""
         return Stream(self.key0[index], self.key1[index], self.interval)
+
+    def for_entries(self, numbers: Array) -> "Stream":
+        """Returns a stream of its own for each of `numbers`, whose axes come before the lanes.
+
+        Threefry's outputs are independent from one key to the next, so this needs no hashing.
+        """
+        numbers = _word(numbers)
+        key1 = self.key1 + numbers.reshape(numbers.shape + (1,) * self.key1.ndim)
+        return Stream(jnp.broadcast_to(self.key0, key1.shape), key1, self.interval)
+
+    def spread(self, shape: tuple[int, ...]) -> "Stream":
+        """Returns a stream for each entry of an array of this shape."""
+        return self.for_entries(np.arange(math.prod(shape)).reshape(shape)) if shape else self
 
     def flat(self) -> "Stream":
         return Stream(self.key0.ravel(), self.key1.ravel(), self.interval)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxssm.reactions.entries import LANES, lanes_last
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, Tree, take
 from jaxssm.runtime.execution.blocks import Kernel
@@ -36,6 +37,7 @@ def _record(network: Network, shared: tuple[Window, Array, Array], batch: Tree) 
     """Makes the next `_PASSES_PER_CALL` passes, and keeps the clock after each one."""
     (window, first, passes), (keys, params, state, clock, since) = shared, batch
     stream = Stream.for_particles(keys, 1).flat()
+    params = {name: lanes_last(value, 1) for name, value in params.items()} | {LANES: since}
     method, lanes, given = prepare(network, stream, state, params, window, clock.imag >= 0)
     # The reaction chosen last in the previous call is still to fire.
     lanes = lanes._replace(clock=jnp.where(first > 0, clock, lanes.clock))

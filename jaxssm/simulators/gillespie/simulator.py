@@ -1,5 +1,6 @@
 """Exact simulation, event by event."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -7,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxssm.reactions.expressions import parts, shape_of
 from jaxssm.reactions.network import Network
+from jaxssm.reactions.unrolling import unrolled
 from jaxssm.runtime.arrays import Array, float_type
-from jaxssm.runtime.errors import whole_number
+from jaxssm.runtime.errors import ModelError, whole_number
 from jaxssm.runtime.execution.lanes import run_lanes
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.gillespie.direct import Jumps, LaneConstants, Lanes, Method
@@ -20,6 +23,7 @@ from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, 
 
 # After this many events a float32 clock starts to lose the waits added to it, so it is reset.
 _EPOCH = 2**17
+_MOST_UNROLLED, _MOST_UNROLLED_TERMS = 2_000, 50_000
 
 
 @dataclass(frozen=True)
@@ -42,9 +46,27 @@ class Gillespie(Simulator):
 
     max_events: int = 100_000
     takes_guide: ClassVar[bool] = True
+    unrolls: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_events", whole_number("max_events", self.max_events))
+
+    def check(self, network: Network) -> None:
+        if not network.indexed:
+            return
+        entries = network.first_entries[-1]
+        laws = (part for reaction in network.reactions for part in parts(reaction.law))
+        if (
+            entries > _MOST_UNROLLED
+            or sum(math.prod(shape_of(part)) for part in laws) > _MOST_UNROLLED_TERMS
+            or sum(getattr(r.law, "size", 1) for r in unrolled(network).reactions)
+            > _MOST_UNROLLED_TERMS
+        ):
+            raise ModelError(
+                f"Gillespie() writes out every entry, and takes at most {_MOST_UNROLLED:,} "
+                f"reactions with {_MOST_UNROLLED_TERMS:,} terms in all. This model's {entries:,} "
+                "reactions pass one of those limits. Use simulator=TauLeap(dt), which keeps arrays."
+            )
 
     def budget_advice(self) -> str:
         return (
@@ -127,6 +149,6 @@ def prepare(
     if guide:
         method = (Guided if network.steady else GuidedThinning)(*where, guide)
     zeros = jnp.zeros(stream.shape, float_type())
-    rates = {j: rate + zeros for j, rate in method.rates(params).items()}
+    rates = {j: rate + zeros for j, rate in method.rates({**params, **state}).items()}
     lanes = Lanes(dict(state), method.begin(live & (window.duration > 0)), method.extra(zeros))
     return method, lanes, LaneConstants(stream.key0, stream.key1, dict(params), rates)

@@ -13,7 +13,8 @@ import numpy as np
 
 from jaxssm.reactions.expressions import TIME
 from jaxssm.reactions.intervals import bounds
-from jaxssm.runtime.arrays import Array, choose, float_type, total
+from jaxssm.runtime.arrays import Array, choose_lanes, float_type, total
+from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.gillespie.direct import LaneConstants, Lanes, Method, pick, tick
 from jaxssm.simulators.protocol import Failure, Scope, unusable
 from jaxssm.simulators.shared.event_firing import next_stop, settle
@@ -85,9 +86,9 @@ class Thinning(Method):
         chosen = jnp.where(candidate & (status == 0), chosen, no_reaction)
         lookahead = lookahead * jnp.where(candidate, jnp.where(chosen == no_reaction, 0.5, 1), 2)
 
-        state, failure = settle(
-            network, network.fire(lanes.state, chosen), given.params, window, now, discrete=True
-        )
+        stream = Stream(given.key0, given.key1, self.interval).branch("events").at(counter)
+        fired = network.fire(lanes.state, chosen)
+        state, failure = settle(network, stream, fired, given.params, window, now, discrete=True)
         status = jnp.where(status == 0, failure, status)
         ended = (status != 0) | (~candidate & (horizon >= window.duration))
         extra = ThinningState(jnp.clip(lookahead, shortest, window.duration), status)
@@ -97,7 +98,7 @@ class Thinning(Method):
             survival = jnp.where(wait > 0, -candidates.shortfall * wait, 0)
             gain = survival + jnp.where(candidate, log_factor, 0)
             extra = extra._replace(log_ratio=log_ratio + gain)
-        state, extra = choose(self.running(lanes), (state, extra), (lanes.state, lanes.extra))
+        state, extra = choose_lanes(self.running(lanes), (state, extra), (lanes.state, lanes.extra))
         return Lanes(state, tick(clock, counter, elapsed, chosen, ended), extra)
 
     def _hazard_bounds(

@@ -3,6 +3,7 @@
 The solver's own time runs from 0 to 1 over the stretch, so that gradients reach its ends too.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxssm.reactions.entries import LANES
 from jaxssm.reactions.expressions import TIME, evaluate, names
 from jaxssm.reactions.intervals import bounds
 from jaxssm.reactions.network import Network
-from jaxssm.runtime.arrays import Array, as_float, float_type, total
+from jaxssm.runtime.arrays import Array, as_float, float_type
 from jaxssm.simulators.ode.rosenbrock import Rodas
 from jaxssm.simulators.protocol import Failure, Scope, Window
 from jaxssm.simulators.shared import continuous
@@ -69,8 +71,21 @@ class RateEquations:
 
     def scope(self, share: Array, y: Array, stretch: _Stretch) -> dict[str, Array]:
         """Returns the values of all names at the solver's time `share` and state `y`."""
-        amounts = dict(zip(self.network.changes, self.amounts(y), strict=True))
-        return {**stretch.scope, **amounts, **stretch.at(share)}
+        return {**stretch.scope, **self.by_name(self.amounts(y)), **stretch.at(share)}
+
+    def by_name(self, y: Array) -> dict[str, Array]:
+        """Splits the vector, whose lanes come last if it has any, into the species and tallies."""
+        found, first = {}, 0
+        for name in self.network.counted:
+            shape = self.network.shape(name)
+            found[name] = y[first : first + math.prod(shape)].reshape(shape + y.shape[1:])
+            first += math.prod(shape)
+        return found
+
+    def vector(self, values: Scope) -> Array:
+        """Joins one lane's species and tallies."""
+        parts = (jnp.broadcast_to(values[n], self.network.shape(n)) for n in self.network.counted)
+        return jnp.concatenate([as_float(part).ravel() for part in parts])
 
     def slope(self, share: Array, y: Array, stretch: _Stretch) -> Array:
         """Returns dy/d(share), which is S h(y) times the length of the stretch."""
@@ -130,10 +145,10 @@ class RateEquations:
 
     def _rounding(self, scope: Scope, stretch: _Stretch) -> list[Array]:
         """Returns each law's rounding error. Near a zero of `1 + cos(t)`, that is all of it."""
-        across = {**scope, **stretch.at(np.array([0, 0.382, 0.707, 1], float_type()))}
+        across = _at_times(scope, stretch.at(np.array([0, 0.382, 0.707, 1], float_type())))
         share = 4 * _eps() + jnp.minimum(stretch.resolution / stretch.length, 1e-3)
         return [
-            share * jnp.nan_to_num(jnp.abs(evaluate(r.law, across)), posinf=0).max()
+            share * jnp.nan_to_num(jnp.abs(evaluate(r.law, across)), posinf=0).max(axis=-1)
             if timed
             else as_float(0)
             for r, timed in zip(self.network.reactions, self._depends_on_time(), strict=True)
@@ -152,14 +167,12 @@ class RateEquations:
         found = [as_float(0)] * len(rounding)
         for j in np.flatnonzero(self._depends_on_time()):
             law = self.network.reactions[j].law
-            values = evaluate(law, {**scope, **edges})
-            below, above = _interval_ranges(values[0] + (values[-1] - values[0]) * shares)
-            low, high = bounds(law, scope, ranges)
-            slack = (
-                _CHORD_TOLERANCE * jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1]))
-                + rounding[j]
-            )
-            found[j] = jnp.maximum(high - above, below - low).max() - slack
+            values = evaluate(law, _at_times(scope, edges))
+            begin, end = values[..., :1], values[..., -1:]
+            below, above = _interval_ranges(begin + (end - begin) * shares)
+            low, high = bounds(law, _at_times(scope, {}), ranges)
+            slack = _CHORD_TOLERANCE * jnp.maximum(jnp.abs(begin), jnp.abs(end))[..., 0]
+            found[j] = jnp.maximum(high - above, below - low).max(axis=-1) - slack - rounding[j]
         return found
 
     def _hazards(self, laws: list[Array], scope: Scope) -> list[Array]:
@@ -175,14 +188,8 @@ class RateEquations:
 
     def _change_per_amount(self, hazards: list[Array], signed: bool) -> Array:
         """Returns S h for the stoichiometry S, or |S| h if not `signed`."""
-        return jnp.stack(
-            [
-                as_float(
-                    total((c if signed else abs(c)) * hazards[j] for j, c in enumerate(row) if c)
-                )
-                for row in self.network.changes.values()
-            ]
-        )
+        hazards = self.network.full(hazards, ())
+        return self.vector(self.network.net(hazards) if signed else self.network.net(hazards, abs))
 
 
 class _Controller(diffrax.AbstractStepSizeController):
@@ -228,7 +235,7 @@ def integrate(
     """Returns each lane's species and tallies at `end`, its status and its number of steps."""
 
     def solve(scope: Scope, begin: Array, end: Array) -> tuple[Array, Array, Array]:
-        y0 = jnp.stack([scope[name] for name in equations.network.changes])
+        y0 = equations.vector(scope)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(equations.slope),
             Rodas() if equations.stiff else diffrax.Tsit5(),
@@ -252,13 +259,20 @@ def integrate(
         status = Failure.EXHAUSTED.first([failed], solution.controller_state)
         return equations.amounts(y1), status, as_float(solution.stats["num_steps"])
 
-    amounts, status, steps = jax.vmap(solve)(scope, begin, end)
-    return dict(zip(equations.network.changes, amounts.T, strict=True)), status, steps
+    amounts, status, steps = jax.vmap(solve, in_axes=-1, out_axes=-1)(scope, begin, end)
+    return equations.by_name(amounts), status, steps
+
+
+def _at_times(scope: Scope, times: Scope) -> dict[str, Array]:
+    """Returns one lane's scope, with several times as its lanes."""
+    return {**scope, **times, LANES: np.zeros(1)}
 
 
 def _interval_ranges(edges: Array) -> tuple[Array, Array]:
     """Returns the lower and the higher value of each pair of neighbours in `edges`."""
-    return jnp.minimum(edges[:-1], edges[1:]), jnp.maximum(edges[:-1], edges[1:])
+    return jnp.minimum(edges[..., :-1], edges[..., 1:]), jnp.maximum(
+        edges[..., :-1], edges[..., 1:]
+    )
 
 
 def _eps() -> float:

@@ -1,5 +1,6 @@
 """The rate equations, solved by Diffrax."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.reactions.expressions import names, show
+from jaxssm.reactions.expressions import names, shape_of, show
 from jaxssm.reactions.network import Network
-from jaxssm.runtime.arrays import Array, choose, float_type
+from jaxssm.runtime.arrays import Array, choose_lanes, float_type
 from jaxssm.runtime.errors import ModelError, number_between, quoted, whole_number
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, Window
@@ -103,18 +104,20 @@ class ODE(Simulator):
         def going(now: Array, moved: Moved) -> Array:
             return live & (moved.status == 0) & (now < window.duration)
 
-        def to_next_break(now: Array, before: Moved) -> tuple[Array, Moved]:
+        def to_next_break(number: Array, now: Array, before: Moved) -> tuple[Array, Moved]:
             """Integrates up to the next switch or event, and fires the events that are due."""
             active, scope = going(now, before), {**params, **before.state}
             stop = jnp.where(active, next_break(network, scope, window, now), now)
             amounts, status, steps = integrate(equations, scope, window, now, stop)
-            state, failure = settle(network, before.state | amounts, params, window, stop, False)
+            state, failure = settle(
+                network, stream.branch(number), before.state | amounts, params, window, stop, False
+            )
             status = jnp.where(active, jnp.where(status == 0, failure, status), before.status)
-            state = choose(active & (status == 0), state, before.state)
+            state = choose_lanes(active & (status == 0), state, before.state)
             return stop, Moved(state, status, before.events + steps * active)
 
-        def if_going(_: Array, loop: tuple[Array, Moved]) -> tuple[Array, Moved]:
-            return lax.cond(going(*loop).any(), to_next_break, lambda *same: same, *loop)
+        def if_going(number: Array, loop: tuple[Array, Moved]) -> tuple[Array, Moved]:
+            return lax.cond(going(*loop).any(), to_next_break, lambda _, *same: same, number, *loop)
 
         zeros = jnp.zeros(stream.shape, float_type())
         start = zeros, Moved(dict(state), zeros.astype(np.int32), zeros)
@@ -122,12 +125,15 @@ class ODE(Simulator):
             # A fixed trip count can be differentiated.
             now, moved = lax.fori_loop(0, breaks + 1, if_going, start)
         else:
-            now, moved = to_next_break(*start)
+            now, moved = to_next_break(0, *start)
         return moved._replace(status=Failure.EXHAUSTED.first([going(now, moved)], moved.status))
 
 
 def _most_breaks(network: Network) -> int:
     """Returns the most switches and events at which one window may have to stop."""
     times = [*switches(network), *(t for event in network.events for t in event.trigger.times)]
-    changed = {name for event in network.events for name, _ in event.assignments}
-    return sum(_MOST_REPEATS if changed & set(names(time)) else 1 for time in times)
+    changed = {name for event in network.events for name in event.targets}
+    return sum(
+        math.prod(shape_of(time)) * (_MOST_REPEATS if changed & set(names(time)) else 1)
+        for time in times
+    )

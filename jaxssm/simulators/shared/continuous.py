@@ -1,14 +1,16 @@
 """Hazards of continuous amounts, which may overshoot where counts could not."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax.numpy as jnp
 
+from jaxssm.reactions.entries import Table, any_entry
 from jaxssm.reactions.expressions import ONE, Call, Expression, Number, call, evaluate, names
 from jaxssm.reactions.intervals import bounds
 from jaxssm.reactions.network import Network, Reaction
+from jaxssm.reactions.places import read
 from jaxssm.runtime.arrays import Array
-from jaxssm.simulators.protocol import Failure, Scope
+from jaxssm.simulators.protocol import Scope, first_faulty
 
 # An infinite hazard of amounts past this is blamed on their growth, and not on its law.
 _VAST = 1e12
@@ -45,8 +47,9 @@ def faults(
     """
     if network.has_fluxes:
         fluxes = [evaluate(r.law, scope) for r in network.reactions]
-        modest = jnp.stack([jnp.abs(scope[name]) for name in network.species]).max(0) < _VAST
-        return Failure.HAZARD.first([jnp.isnan(f) | (jnp.isinf(f) & modest) for f in fluxes])
+        modest = _are_modest(network, scope, network.species)
+        flags = [jnp.isnan(flux) | (jnp.isinf(flux) & modest) for flux in fluxes]
+        return first_faulty(network, scope, flags)
     flags = []
     for j, reaction in enumerate(network.reactions):
         law = evaluate(reaction.law, scope)
@@ -58,11 +61,18 @@ def faults(
             }
             rate = evaluate(_sign_of_rate(reaction.law, network.species), scope)
             negative &= (rate < 0) | ~(bounds(reaction.law, scope, near)[1] > 0)
-            for x in amounts.values():
-                infinite &= x < _VAST
+            infinite &= _are_modest(network, scope, amounts)
         wrong = negative | infinite | jnp.isnan(law)
         flags.append(wrong if reaction.mass_action else wrong & _has_reactants(reaction, scope))
-    return Failure.HAZARD.first(flags)
+    return first_faulty(network, scope, flags)
+
+
+def _are_modest(network: Network, scope: Scope, species: Iterable[str]) -> Array:
+    """Returns where none of these amounts is vast."""
+    modest = True
+    for name in species:
+        modest &= ~any_entry(~(jnp.abs(scope[name]) < _VAST), len(network.shape(name)))
+    return modest
 
 
 def gross(flux: Expression) -> Expression:
@@ -81,8 +91,8 @@ def gross(flux: Expression) -> Expression:
 
 def _has_reactants(reaction: Reaction, scope: Scope) -> Array:
     supplied = True
-    for name, _ in reaction.reactants:
-        supplied &= scope[name] > 0
+    for place, _ in reaction.reactants:
+        supplied &= read(scope, place) > 0
     return supplied
 
 
@@ -93,6 +103,6 @@ def _sign_of_rate(law: Expression, species: tuple[str, ...]) -> Expression:
     """
     if isinstance(law, Call) and law.function in ("*", "/", "neg"):
         return call("*", ONE, *(_sign_of_rate(factor, species) for factor in law.args))
-    if isinstance(law, Number) or set(names(law)) & set(species):
+    if isinstance(law, Number | Table) or set(names(law)) & set(species):
         return ONE
     return call("sign", law)

@@ -8,21 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.reactions.counting import amount
+from jaxssm.reactions.entries import Shape
 from jaxssm.reactions.expressions import TIME, Expression, evaluate, names
 from jaxssm.reactions.network import Network
 from jaxssm.reactions.triggers import NetworkEvent, passed
 from jaxssm.runtime.arrays import Array
+from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import Failure, Scope, Window
+from jaxssm.simulators.shared.assignments import assign
 
 _LONGEST_CASCADE = 32
 
 
-def internal_state(network: Network, params: Scope) -> dict[str, Array]:
+def internal_state(network: Network, params: Scope, lanes: Shape) -> dict[str, Array]:
     """Returns what the state must hold for the events, as it stands before t0."""
-    held = {_held_key(i): np.int32(not event.at_start) for i, event in enumerate(network.events)}
-    targets = (name for event in network.events for name, _ in event.assignments)
-    return held | {name: params[name] for name in targets if name not in network.species}
+    held = {
+        _held_key(i): jnp.full(lanes, not event.at_start, np.int32)
+        for i, event in enumerate(network.events)
+    }
+    return held | {
+        name: jnp.broadcast_to(params[name], network.shape(name) + lanes)
+        for name in network.changed_parameters
+    }
 
 
 def next_stop(network: Network, scope: Scope, window: Window, elapsed: Array) -> Array:
@@ -37,6 +44,7 @@ def next_stop(network: Network, scope: Scope, window: Window, elapsed: Array) ->
 
 def settle(
     network: Network,
+    stream: Stream,
     state: Scope,
     params: Scope,
     window: Window,
@@ -44,8 +52,11 @@ def settle(
     discrete: bool,
     differentiable: bool = True,
 ) -> tuple[dict[str, Array], Array]:
-    """Fires the due events in order, and those they set off. Returns the state and status."""
-    status = jnp.zeros(jnp.shape(state[network.species[0]]), np.int32)
+    """Fires the due events in order, and those they set off. Returns the state and status.
+
+    No other call may be given the same `stream`.
+    """
+    status = jnp.zeros(stream.shape, np.int32)
     if not network.events:
         return dict(state), status
 
@@ -55,25 +66,23 @@ def settle(
             scope[passed(i)] = elapsed >= _time_in_window(time, scope, window)
         return jnp.broadcast_to(evaluate(event.trigger.condition, scope) != 0, status.shape)
 
-    def fire_all(_: int, loop: tuple[dict[str, Array], Array, Array]) -> tuple[dict, Array, Array]:
+    def fire_all(
+        number: Array, loop: tuple[dict[str, Array], Array, Array]
+    ) -> tuple[dict, Array, Array]:
         """Makes one round of the events. The last result is nonzero where any of them fired."""
         state, status = dict(loop[0]), loop[1]
         firing = []
         for index, event in enumerate(network.events):
-            scope, holds = {**params, **state, **window.at(elapsed)}, condition(event, state)
+            holds = condition(event, state)
             firing.append(holds & (state[_held_key(index)] == 0) & (status == 0))
             state[_held_key(index)] = holds.astype(np.int32)
-            for name, expression in event.assignments:
-                if name in network.species:
-                    value, valid = amount(expression, scope, discrete)
-                else:
-                    value = evaluate(expression, scope)
-                    valid = jnp.isfinite(value)
-                state[name] = jnp.where(firing[-1] & valid, value, state[name])
-                status = jnp.where(firing[-1] & ~valid, Failure.EVENT.code(index), status)
+            draws = stream.branch(f"event {index}").branch(number) if event.is_random else stream
+            given = {**params, **window.from_then_on(elapsed)}
+            state, failed = assign(network, event, draws, state, given, firing[-1], discrete)
+            status = jnp.where(failed, Failure.EVENT.code(index), status)
             # A condition that this event turns false may be turned true again by the next.
             for i, other in enumerate(network.events):
-                if set(names(other.when)) & set(dict(event.assignments)):
+                if set(names(other.when)) & event.targets:
                     state[_held_key(i)] = jnp.where(condition(other, state), state[_held_key(i)], 0)
         return state, status, Failure.EVENT.first(firing)
 
@@ -88,6 +97,28 @@ def settle(
             (0, loop),
         )
     return dict(state), jnp.maximum(status, unsettled)
+
+
+def fire_repeats(
+    network: Network,
+    stream: Stream,
+    state: Scope,
+    params: Scope,
+    window: Window,
+    elapsed: Array,
+    due: Array,
+    discrete: bool,
+) -> tuple[dict[str, Array], Array]:
+    """Fires the repeating events that `due` flags, in order, and then any that they set off."""
+    state, status = dict(state), jnp.zeros(stream.shape, np.int32)
+    given = {**params, **window.from_then_on(elapsed)}
+    for index, event in enumerate(network.repeats):
+        draws, firing = stream.branch(f"repeat {index}"), due[index] & (status == 0)
+        state, failed = assign(network, event, draws, state, given, firing, discrete)
+        status = jnp.where(failed, Failure.EVENT.code(len(network.events) + index), status)
+    later = stream.branch("after repeats")
+    state, failure = settle(network, later, state, params, window, elapsed, discrete)
+    return state, jnp.where(status == 0, failure, status)
 
 
 def _held_key(index: int) -> str:

@@ -4,14 +4,14 @@ import abc
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxssm.reactions.network import Network
-from jaxssm.runtime.arrays import Array, as_float, choose, float_type
+from jaxssm.runtime.arrays import Array, as_float, choose_lanes, float_type
 from jaxssm.runtime.errors import positive_number, whole_number
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, Window
@@ -48,6 +48,7 @@ class FixedStep(Simulator):
     dt: float
     _: KW_ONLY
     max_steps: int = 100_000
+    needs_flat_lanes: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dt", positive_number("dt", self.dt))
@@ -95,6 +96,7 @@ class FixedStep(Simulator):
         def plan_from(now: Array, state: Scope) -> _Plan:
             """Plans equal steps from `now` to the next break."""
             stop = next_break(network, {**params, **state}, window, now)
+            stop = jnp.broadcast_to(stop, stream.shape) if jnp.ndim(stop) else stop
             count = self.step_count(stop - now)
             return _Plan(stop, (stop - now) / count, jnp.where(stop > now, count, 0))
 
@@ -120,6 +122,7 @@ class FixedStep(Simulator):
             now = stop - (left - 1) * size
             state, failure = settle(
                 network,
+                stream.at(counter),
                 before.state | changed,
                 params,
                 window,
@@ -128,13 +131,13 @@ class FixedStep(Simulator):
                 differentiable=False,
             )
             status = jnp.where(active, jnp.where(status == 0, failure, status), before.status)
-            state = choose(active & (status == 0), state, before.state)
+            state = choose_lanes(active & (status == 0), state, before.state)
             # An event may have moved the time of another.
             fresh = plan_from(now, state)
             same = fresh.stop == stop
-            plan = choose(same, _Plan(stop, size, left - 1), fresh)
+            plan = choose_lanes(same, _Plan(stop, size, left - 1), fresh)
             if jnp.ndim(same):
-                plan = choose(active, plan, loop.plan)
+                plan = choose_lanes(active, plan, loop.plan)
             return _Loop(counter + 1, plan, Moved(state, status, before.events + active, log_ratio))
 
         zeros = jnp.zeros(stream.shape, float_type())
@@ -147,11 +150,3 @@ class FixedStep(Simulator):
         return moved._replace(
             status=Failure.EXHAUSTED.first([live & (plan.left > 0)], moved.status)
         )
-
-
-def for_reaction(stream: Stream, index: Array) -> Stream:
-    """Returns a stream of its own for the reaction `index`.
-
-    Threefry's outputs are independent from one key to the next, so this needs no hashing.
-    """
-    return stream._replace(key1=stream.key1 + jnp.asarray(index).astype(np.uint32))

@@ -5,7 +5,17 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 
-from jaxssm.reactions.expressions import COMPARISONS, TIME, Call, Expression, call, evaluate, names
+from jaxssm.reactions.expressions import (
+    COMPARISONS,
+    TIME,
+    Call,
+    Expression,
+    call,
+    evaluate,
+    names,
+    shape_of,
+    without_indices,
+)
 from jaxssm.reactions.linear import linear_form
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array
@@ -22,7 +32,7 @@ def switches(network: Network) -> tuple[Expression, ...]:
             return
         if part.function in COMPARISONS and not set(names(part)) & set(network.species):
             gap = call("+", part.args[0], call("neg", part.args[1]))
-            form = linear_form(gap, {TIME, *network.covariates})
+            form = linear_form(without_indices(gap), {TIME, *network.covariates})
             if form and form.coefficients:
                 yield gap
         for arg in part.args:
@@ -38,5 +48,7 @@ def next_break(network: Network, scope: Scope, window: Window, elapsed: Array) -
         first, last = (evaluate(gap, {**scope, **end}) for end in (window.begin, window.finish))
         crosses = (jnp.minimum(first, last) < 0) & (jnp.maximum(first, last) > 0)
         due = window.duration * (first / jnp.where(crosses, first - last, 1))
-        stop = jnp.where(crosses & (due > elapsed) & (due < stop), due, stop)
+        due = jnp.where(crosses & (due > elapsed), due, jnp.inf)
+        due = due.min(axis=tuple(range(len(shape_of(gap))))) if shape_of(gap) else due
+        stop = jnp.where(due < stop, due, stop)
     return stop

@@ -1,7 +1,9 @@
-"""The distributions that can be named in `observe` and `initial`."""
+"""The distributions that can be named in `observe`, `initial` and events."""
 
+import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -9,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betaln
 
-from jaxssm.reactions.expressions import Expression, call
+from jaxssm.reactions.expressions import Call, Expression, Name, call, evaluate
 from jaxssm.reactions.parser import Source, parse_law
 from jaxssm.runtime.arrays import Array, as_float
 from jaxssm.runtime.numerics import densities
-from jaxssm.runtime.random import counts
+from jaxssm.runtime.random import counts, gamma
 from jaxssm.runtime.random.streams import Stream
 
 
@@ -26,7 +28,8 @@ class Law(NamedTuple):
     valid: Callable[..., Array]
     log_density: Callable[..., Array]
     draw: Callable[..., Array]
-    # The data that it can produce are "real", "positive", "count" or "binary".
+    # The data that it can produce are "real", "positive", "binary", "count" or "rounded". The last
+    # is a count too, but one that may be positive where the mean is 0.
     support: str
     # A guide needs the mean as an expression, and the variance given (mean, *arguments).
     mean: Callable[..., Expression] | None = None
@@ -64,8 +67,20 @@ def _draw_per_lane(
 
 def _draw_negative_binomial(stream: Stream, mean: Array, size: Array) -> Array:
     """Draw from the negative binomial as a Gamma mixture of Poisson laws."""
-    gamma_factor = _draw_per_lane(jax.random.gamma, stream, size) / size
+    gamma_factor = gamma.gamma(stream.branch("mixture"), size) / size
     return counts.poisson(stream, jnp.minimum(mean * gamma_factor, counts.LARGEST_MEAN))
+
+
+def _draw_beta_binomial(stream: Stream, n: Array, a: Array, b: Array) -> Array:
+    """Draw p from two Gamma laws, in logs, since both can underflow where a and b are small."""
+    log_odds = gamma.log_gamma(stream.branch("a"), a) - gamma.log_gamma(stream.branch("b"), b)
+    return counts.binomial(stream, jnp.round(n).astype(np.int32), jax.nn.sigmoid(log_odds))
+
+
+def _draw_rounded_normal(stream: Stream, mean: Array, sd: Array) -> Array:
+    whole = jnp.floor(mean)
+    rest = jnp.floor(mean - whole + sd * stream.normal() + 0.5)
+    return jnp.clip(whole + rest, 0, counts.LARGEST_MEAN).astype(np.int32)
 
 
 def _is_finite_nonnegative(value: Array) -> Array:
@@ -158,16 +173,82 @@ LAWS = {
         lambda stream, mu, sigma: jnp.exp(mu + sigma * stream.normal()),
         "positive",
     ),
+    "RoundedNormal": Law(
+        "mean, sd",
+        "a mean of at most 2e9 and an sd from 0 up",
+        lambda mean, sd: _is_in_count_range(jnp.abs(mean)) & _is_finite_nonnegative(sd),
+        densities.rounded_normal_log_pmf,
+        _draw_rounded_normal,
+        "rounded",
+        lambda mean, sd: mean,
+        lambda _, mean, sd: sd * sd + 1 / 12,
+    ),
+    "BetaBinomial": Law(
+        "n, a, b",
+        "n from 0 to 2e9, and a positive a and b",
+        lambda n, a, b: _is_in_count_range(n) & (a > 0) & (b > 0) & (a + b < jnp.inf),
+        densities.beta_binomial_log_pmf,
+        _draw_beta_binomial,
+        "count",
+        lambda n, a, b: call("*", n, call("/", a, call("+", a, b))),
+        lambda mean, n, a, b: mean * b / (a + b) * (a + b + n) / (a + b + 1),
+    ),
+    "Gamma": Law(
+        "shape, rate",
+        "a shape from 0 up and a positive rate",
+        lambda shape, rate: _is_finite_nonnegative(shape) & (rate > 0) & (rate < jnp.inf),
+        densities.gamma_log_density,
+        lambda stream, shape, rate: gamma.gamma(stream, shape) / rate,
+        "positive",
+        lambda shape, rate: call("/", shape, rate),
+        lambda mean, _, rate: mean / rate,
+    ),
 }
+SIGNATURES = {name: law.arguments for name, law in LAWS.items()}
 
 
 def parse_distribution(text: str, label: str) -> tuple[str | None, tuple[Expression, ...]]:
     """Return a law's name and arguments, or else None and one plain expression."""
-    source = Source(text, label)
-    name, arguments = parse_law(source, LAWS)
-    if name and len(arguments) != len(LAWS[name].arguments.split(",")):
-        source.fail(text.find(name), f"write this as {name}({LAWS[name].arguments}).")
+    name, arguments = parse_law(Source(text, label), SIGNATURES)
     return name, tuple(arguments)
+
+
+def split_law(expression: Expression) -> tuple[str | None, tuple[Expression, ...]]:
+    """Return the name and arguments of a law that stands around all the rest, as above."""
+    if isinstance(expression, Call) and expression.function in LAWS:
+        return expression.function, expression.args
+    return None, (expression,)
+
+
+def is_random(expression: Expression) -> bool:
+    """Tell whether an expression holds a draw from a law."""
+    return isinstance(expression, Call) and (
+        expression.function in LAWS or any(map(is_random, expression.args))
+    )
+
+
+def with_draws(
+    expression: Expression, stream: Stream, scope: Mapping[str, Array]
+) -> tuple[Expression, dict[str, Array], Array]:
+    """Make every draw in an expression, once per lane of `stream`.
+
+    It returns the expression with names in place of the draws, a scope that also holds those
+    names, and whether all the laws' arguments were valid.
+    """
+    values, validities = dict(scope), []
+
+    def replaced(part: Expression) -> Expression:
+        if not isinstance(part, Call) or not is_random(part):
+            return part
+        args = [replaced(arg) for arg in part.args]
+        if part.function not in LAWS:
+            return call(part.function, *args)
+        name, arguments = f"draw {len(validities)}", [evaluate(arg, values) for arg in args]
+        values[name], valid = draw(part.function, stream.branch(name), arguments)
+        validities.append(valid)
+        return Name(name)
+
+    return replaced(expression), values, functools.reduce(operator.and_, validities, True)
 
 
 def draw(name: str, stream: Stream, arguments: list[Array]) -> tuple[Array, Array]:

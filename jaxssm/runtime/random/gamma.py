@@ -1,0 +1,56 @@
+"""A vectorised Gamma sampler, by the rejection method of Marsaglia and Tsang (2000)."""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+
+from jaxssm.runtime.arrays import Array, as_float
+from jaxssm.runtime.random.rejection import ATTEMPTS, by_rejection
+from jaxssm.runtime.random.streams import Stream
+
+# The rejection loop carries whole numbers, so a normal travels in units of this size.
+_UNIT = 2.0**-27
+
+
+def gamma(stream: Stream, shape: Array) -> Array:
+    """Draws one Gamma(shape, 1) per lane. For a shape far below 1 it may underflow to 0."""
+    value, log_factor = _boosted(stream, shape)
+    return value * jnp.exp(log_factor)
+
+
+def log_gamma(stream: Stream, shape: Array) -> Array:
+    """Draws the log of one Gamma(shape, 1) per lane, which does not underflow."""
+    value, log_factor = _boosted(stream, shape)
+    return jnp.log(value) + log_factor
+
+
+def _boosted(stream: Stream, shape: Array) -> tuple[Array, Array]:
+    """Returns a draw whose shape is at least 1, and the log of a factor that gives it `shape`.
+
+    Gamma(a) is Gamma(a + 1) U^(1 / a).
+    """
+    lanes, shape = stream.flat(), jnp.broadcast_to(as_float(shape), stream.shape).ravel()
+    small = shape < 1
+    d = shape + small - 1 / 3
+    normal = _UNIT * as_float(by_rejection(lanes, d < jnp.inf, _attempt, d, attempts_for_all=1))
+    w = jnp.maximum(normal * lax.rsqrt(9 * d), -1)
+    log_factor = lax.cond(
+        small.any(),
+        lambda: jnp.where(small, jnp.log(lanes.uniforms(ATTEMPTS)[0]) / shape, 0),
+        lambda: jnp.zeros_like(shape),
+    )
+    # For a large shape, 1 + w would round away most of the digits of w.
+    value = jnp.where(w > -0.5, d + d * (w * (3 + w * (3 + w))), d * (1 + w) ** 3)
+    return value.reshape(stream.shape), log_factor.reshape(stream.shape)
+
+
+def _attempt(d: Array, u: Array, v: Array) -> tuple[Array, Array]:
+    """Makes one attempt at d (1 + w)^3, where w is a normal over sqrt(9 d).
+
+    The log of the chance to accept is 3 d (log(1 + w) - w + w^2 / 2 - w^3 / 3).
+    """
+    normal = ndtri(u + 0.5)
+    w = normal * lax.rsqrt(9 * d)
+    series = -(w**4) * (1 / 4 - w * (1 / 5 - w * (1 / 6 - w * (1 / 7 - w * (1 / 8 - w / 9)))))
+    rest = jnp.where(jnp.abs(w) < 0.1, series, jnp.log1p(w) - w * (1 - w * (1 / 2 - w / 3)))
+    return jnp.round(normal / _UNIT), (w > -1) & (jnp.log(v) < 3 * d * rest)

@@ -1,0 +1,76 @@
+"""Making the changes of one event."""
+
+import itertools
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxssm.reactions.counting import amount
+from jaxssm.reactions.entries import any_entry
+from jaxssm.reactions.expressions import evaluate
+from jaxssm.reactions.laws import with_draws
+from jaxssm.reactions.network import Network
+from jaxssm.reactions.places import name_of, read, stacked, unstacked, written
+from jaxssm.reactions.triggers import NetworkEvent
+from jaxssm.runtime.arrays import Array, as_float, total
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.simulators.protocol import Scope
+
+
+def assign(
+    network: Network,
+    event: NetworkEvent,
+    stream: Stream,
+    state: Scope,
+    given: Scope,
+    firing: Array,
+    discrete: bool,
+) -> tuple[dict[str, Array], Array]:
+    """Returns the state after the event in the lanes where it is `firing`, and where it failed.
+
+    `given` holds the parameters, the time and the covariates.
+    """
+
+    def change(state: Scope) -> tuple[dict[str, Array], Array]:
+        state, failed = stacked(network.stacks, state), jnp.zeros_like(firing)
+        before = {**given, **state}
+        for number, (places, value, shape, is_amount) in enumerate(event.assignments):
+            draws = stream.branch(f"assignment {number}").spread(shape)
+            value, scope, valid = with_draws(value, draws, before)
+            if is_amount:
+                new, usable = amount(value, scope, discrete)
+            else:
+                new = evaluate(value, scope)
+                usable = jnp.isfinite(new)
+            wrong = any_entry(~jnp.broadcast_to(valid & usable, draws.shape), len(shape))
+            parts = [jnp.broadcast_to(new, draws.shape)]
+            if len(places) > 1:
+                parts = _over_stages(draws, [read(before, p) for p in places], parts[0], discrete)
+            for place, part in zip(places, parts, strict=True):
+                old = state[name_of(place)]
+                state[name_of(place)] = jnp.where(firing & ~wrong, written(old, place, part), old)
+            failed |= firing & wrong
+        return unstacked(network.stacks, state), failed
+
+    if not (event.is_random or network.stacks):
+        return change(state)
+    # Draws and copies cost too much to make at every step and then discard.
+    return lax.cond(firing.any(), change, lambda same: (same, firing), dict(state))
+
+
+def _over_stages(stream: Stream, stages: list[Array], wanted: Array, discrete: bool) -> list[Array]:
+    """Returns stages that sum to `wanted`. A gain joins the first, and all share in a loss."""
+    now = total(stages)
+    gain, loss = jnp.maximum(wanted - now, 0), jnp.maximum(now - wanted, 0)
+    share = as_float(loss) / as_float(jnp.where(now > 0, now, 1))
+    if not discrete:
+        return [stages[0] * (1 - share) + gain, *(stage * (1 - share) for stage in stages[1:])]
+    # Systematic sampling gives each stage its share of the loss on average.
+    offset, kept, left = stream.uniforms("stages")[0], [], loss
+    for stage, so_far in zip(stages, itertools.accumulate(stages), strict=True):
+        due = jnp.floor(as_float(so_far) * share + offset).astype(stage.dtype) - (loss - left)
+        # Whatever the rounding, the later stages must be able to give what is left.
+        taken = jnp.clip(due, jnp.maximum(left - (now - so_far), 0), jnp.minimum(stage, left))
+        kept.append(stage - taken)
+        left = left - taken
+    return [kept[0] + gain, *kept[1:]]

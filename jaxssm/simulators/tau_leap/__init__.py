@@ -1,0 +1,1 @@
+"""`TauLeap`: whole counts in fixed steps."""
