@@ -12,6 +12,8 @@ STUDIES = {
     "lotka_volterra": lambda noise: ssm.studies.lotka_volterra(noise=noise),
     "autoregulation": lambda noise: ssm.studies.autoregulation(variant=noise),
 }
+# The total of protein says little about autoregulation's other rates, so they are fixed.
+IDENTIFIED = {"autoregulation": ["c4", "c8"]}
 NOISES = ("gaussian", "cauchy")
 METHODS = ("Gaussian filter", "Gaussian ABC", "Cauchy ABC", "true density")
 # A filter grows until its variance is below the first, and is not run if it stays above the second.
@@ -60,16 +62,19 @@ def near_the_truth(study: Any, names: list[str]) -> ssm.Posterior:
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=600)
+    parser.add_argument("--all-rates", action="store_true", help="six of autoregulation's, not two")
     parser.add_argument("--particles", type=int, default=128, help="the least size of a filter")
     parser.add_argument("--max-particles", type=int, default=1024)
     args = parser.parse_args()
     for name in args.studies:
-        rows, free = [], 3 if name == "lotka_volterra" else 6
-        drawing, axes = report.figure(len(NOISES), free, width=2.4, sharey="col")
+        laws = [rate for rate, prior in STUDIES[name]("gaussian").priors.items() if callable(prior)]
+        rows, free = [], laws if args.all_rates else IDENTIFIED.get(name, laws)
+        drawing, axes = report.figure(len(NOISES), len(free), width=2.4, sharey="col")
         for noise, panels in zip(NOISES, axes, strict=True):
             study = STUDIES[name](noise)
-            start = near_the_truth(study, [n for n, p in study.priors.items() if callable(p)])
+            start = near_the_truth(study, free)
+            priors = {**study.params, **{rate: study.priors[rate] for rate in free}}
             for label, (model, least) in methods(name, noise, args.particles).items():
                 filter, variance = sized(model, study, least, args.max_particles)
                 row = {"noise": noise, "method": label, "filter": str(filter), "variance": variance}
@@ -78,7 +83,7 @@ def main() -> None:
                     continue
                 call = {"filter": filter, "draws": args.draws, "warmup": args.draws // 2}
                 posterior, seconds = report.timed(
-                    ssm.pmmh, 1, model, study.data, study.priors, start=start, **call
+                    ssm.pmmh, 1, model, study.data, priors, start=start, **call
                 )
                 table, place = posterior.summary(), METHODS.index(label)
                 truth = pd.Series(study.params)[table.index]
@@ -110,7 +115,7 @@ def main() -> None:
                         xticks=[],
                         xlim=(-0.5, 3.5),
                         xlabel=f"{noise.title()} noise",
-                        yscale="log" if free > 3 else "linear",
+                        yscale="log" if name == "autoregulation" else "linear",
                     )
         handles, labels = axes[-1, 0].get_legend_handles_labels()
         unique = dict(zip(labels, handles, strict=True))

@@ -200,7 +200,9 @@ class Search:
         if not first.can_grow(process):
             return FilterChoice(0, first.particles)
         exact = any(isinstance(entry, Exact) for entry in process.observations)
-        particles = min(first.particles, _ROUGH_PARTICLES * (2 if exact else 1))
+        # With fewer particles than this, nearly every run would miss an exact column.
+        particles = min(2 * _ROUGH_PARTICLES, max(self.max_particles, first.particles))
+        particles = particles if exact else min(first.particles, _ROUGH_PARTICLES)
         costs = [filter.event_cost(process) for filter in self.filters]
         return FilterChoice(0 if exact else int(np.argmin(costs)), particles)
 

@@ -1,6 +1,7 @@
 """A search that takes in the rows one by one, from priors that are widened towards zero."""
 
 import copy
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from jaxssm.runtime.random.streams import Seed
 _STRETCH = 4.0
 # A prior is vague if its lowest percentile lies this many log units below its median.
 _VAGUE_TAIL = 3.5
+# An exponential's tail is 4.2 units long. This many draws measure that to about 0.1.
+_DRAWS_FOR_TAIL = 8192
 
 
 @dataclass
@@ -35,7 +38,10 @@ class WidenedPriors(Priors):
 
     def __init__(self, priors: Priors, seed: Seed, draws: int) -> None:
         vars(self).update(vars(priors))
-        lowest, self.median = np.quantile(priors.sample(seed, draws), [0.01, 0.5], axis=0)
+        # The batches are of the size that the search draws, which is compiled anyway.
+        batches = range(math.ceil(_DRAWS_FOR_TAIL / draws))
+        sample = np.concatenate([priors.sample(seed.child("batch", k), draws) for k in batches])
+        lowest, self.median = np.quantile(sample, [0.01, 0.5], axis=0)
         self.stretched = priors.start_at_zero() & (self.median - lowest > _VAGUE_TAIL)
 
     def sample(self, seed: Seed, count: int) -> np.ndarray:
