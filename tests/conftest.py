@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -22,6 +23,14 @@ def quick_compiling(request, monkeypatch):
     as_shipped = request.path.stem in ("test_lanes", "test_reference", "test_engine", "test_dsmts")
     if not as_shipped:
         monkeypatch.setattr(lanes, "_NARROWEST", 2**31)
+
+
+@pytest.fixture(autouse=True)
+def few_memory_maps():
+    """Each compiled kernel maps some memory, and Linux kills a process at 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

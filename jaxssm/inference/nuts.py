@@ -134,7 +134,10 @@ def nuts(
     whitened, stats = jax.tree.map(lambda *iterations: np.stack(iterations, axis=1), *trace)
     position = centre + whitened @ factor.T
     values, divergences = problem.priors.chain_values(position), int(stats["diverging"].sum())
-    warnings = [*located.missed_modes(position.reshape(-1, len(centre))), *chain_warnings(values)]
+    warnings = [
+        *located.missed_modes(position.reshape(-1, len(centre))),
+        *chain_warnings(problem.labelled(values)),
+    ]
     if divergences:
         warnings.append(
             f"{divergences:,} of the draws diverged, so part of the posterior may be missed. Raise "

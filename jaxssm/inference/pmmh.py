@@ -171,7 +171,7 @@ class Pmmh:
                 f"one stood still for {longest:,} draws. Do not trust this posterior. {cause}"
             )
         else:
-            warnings += chain_warnings(values)
+            warnings += chain_warnings(self.problem.labelled(values))
         return self.problem.posterior(
             "pmmh",
             values,

@@ -21,7 +21,8 @@ def flattened(arrays: Mapping[str, Array], leading: int) -> dict[str, np.ndarray
 
     An array without dimensions has its entries numbered, as in "rates[0]".
     """
-    found, axes = {}, axes_of(arrays)
+    found: dict[str, np.ndarray] = {}
+    axes = axes_of(arrays)
     for name, array in arrays.items():
         indices = list(np.ndindex(array.shape[leading:]))
         labels = [f"{name}{list(index) or ''}" for index in indices]

@@ -101,7 +101,7 @@ class Binder:
         axes: Mapping[str, Axes],
         states: Collection[str],
         covariates: Collection[str],
-        stages: Mapping[str, Sequence[str]],
+        stages: Mapping[str, tuple[str, ...]],
         numbers: Collection[str],
     ) -> None:
         self.dims, self.axes, self.stages, self.numbers = dims, dict(axes), stages, numbers
@@ -222,10 +222,11 @@ class Binder:
         return Bound(constant(values), valid & inside)
 
     def _unknown_label(self, label: Label) -> NoReturn:
+        at: Position = label.at
         known = [text for dimension in self.dims.values() for text in dimension.texts]
         if label.text in known:
-            label.at.fail("several dimensions have this label. Index the name by one elsewhere.")
-        label.at.fail(f"there is no label {label.text!r}. {suggest(label.text, known)}")
+            at.fail("several dimensions have this label. Index the name by one elsewhere.")
+        at.fail(f"there is no label {label.text!r}. {suggest(label.text, known)}")
 
     def _check_not_misspelt(self, index: Name, dimension: Dimension | None, grid: Grid) -> None:
         """Raise for a plain name in an index that can hardly be meant as a value."""

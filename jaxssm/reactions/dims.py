@@ -53,7 +53,7 @@ def in_label_order(values: Any, dims: Mapping[str, Dimension], what: str) -> Any
     """Put a dict or a pandas table that is keyed by labels in the order of their dimension."""
     if not dims or not isinstance(values, Mapping | pd.Series | pd.DataFrame):
         return values
-    table = values
+    table: Any = values
     if isinstance(values, Mapping):
         nested = all(isinstance(row, Mapping) for row in values.values())
         table = pd.DataFrame.from_dict(dict(values), "index") if nested else pd.Series(values)

@@ -235,7 +235,8 @@ def with_draws(
     It returns the expression with names in place of the draws, a scope that also holds those
     names, and whether all the laws' arguments were valid.
     """
-    values, validities = dict(scope), []
+    values = dict(scope)
+    validities: list[Array] = []
 
     def replaced(part: Expression) -> Expression:
         if not isinstance(part, Call) or not is_random(part):

@@ -53,11 +53,16 @@ class Labelled(dict[str, Array]):
         return self[name][(..., *index)]
 
 
-jax.tree_util.register_pytree_node(
-    Labelled,
-    lambda arrays: (list(arrays.values()), (tuple(arrays), tuple(arrays.axes.items()))),
-    lambda names, values: Labelled(zip(names[0], values, strict=True), dict(names[1])),
-)
+def _flatten(arrays: Labelled) -> tuple[list[Array], Any]:
+    return list(arrays.values()), (tuple(arrays), tuple(arrays.axes.items()))
+
+
+def _unflatten(names_and_axes: Any, values: Any) -> Labelled:
+    names, axes = names_and_axes
+    return Labelled(zip(names, values, strict=True), dict(axes))
+
+
+jax.tree_util.register_pytree_node(Labelled, _flatten, _unflatten)
 
 
 def with_labels(arrays: Mapping[str, Array], axes: Mapping[str, Axes]) -> dict[str, Array]:

@@ -246,32 +246,38 @@ import numpy as np
 from storage.test_storage import CALLS, DATA, MODEL, PRIORS
 from jaxssm.inference.shared import checkpoint
 
-name, path, fatal = sys.argv[1], sys.argv[2], int(sys.argv[3])
+name, path, stage, fatal = *sys.argv[1:4], int(sys.argv[4])
 checkpoint._LEAST_SECONDS_BETWEEN_SAVES = checkpoint._WORK_PER_SAVE = 0
-written, write = [], np.lib.format.write_array
+saves, write, keep = [], np.lib.format.write_array, checkpoint.Checkpoint.keep
+
+def keeping(self, stage, *args, **kwargs):
+    saves.append(stage)
+    keep(self, stage, *args, **kwargs)
 
 def dying(*args, **kwargs):
-    written.append(1)
-    if len(written) == fatal:
+    if saves.count(stage) == fatal:
         os.kill(os.getpid(), signal.SIGKILL)
     write(*args, **kwargs)
 
-np.lib.format.write_array = dying
+np.lib.format.write_array, checkpoint.Checkpoint.keep = dying, keeping
 CALLS[name](0, MODEL, DATA, PRIORS, checkpoint=path)
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "arrays"), [("smc2", 3), ("smc2", 130), ("pmmh", 1500)])
-def test_a_run_killed_in_the_middle_of_a_write_resumes_exactly(name, arrays, tmp_path):
-    command = [sys.executable, "-c", KILLED, name, tmp_path / "run", str(arrays)]
+@pytest.mark.parametrize(
+    ("name", "stage", "saves"),
+    [("smc2", "row by row", 1), ("smc2", "smc2", 4), ("pmmh", "pmmh", 40)],
+)
+def test_a_run_killed_in_the_middle_of_a_write_resumes_exactly(name, stage, saves, tmp_path):
+    command = [sys.executable, "-c", KILLED, name, tmp_path / "run", stage, str(saves)]
     assert (
         subprocess.run(command, cwd=Path(__file__).parents[1], check=False).returncode
         == -signal.SIGKILL
     )
     assert (tmp_path / "run.partial").exists()
-    assert (tmp_path / "run").exists() == (arrays > 3)
-    assert arrays == 3 or name in archive.read(tmp_path / "run", "checkpoint")["stages"]
+    assert (tmp_path / "run").exists() == (saves > 1)
+    assert saves == 1 or name in archive.read(tmp_path / "run", "checkpoint")["stages"]
     assert_same(CALLS[name](0, MODEL, DATA, PRIORS, checkpoint=tmp_path / "run"), unbroken(name))
     assert os.listdir(tmp_path) == ["run"]
 
@@ -281,7 +287,7 @@ def test_a_run_killed_in_the_middle_of_a_write_resumes_exactly(name, arrays, tmp
 def test_a_real_signal_stops_a_run_that_then_resumes(sent, tmp_path):
     path = tmp_path / "run"
     script = "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n" + KILLED
-    command = [sys.executable, "-c", script, "pmmh", path, "0"]
+    command = [sys.executable, "-c", script, "pmmh", path, "pmmh", "-1"]
     with subprocess.Popen(
         command, cwd=Path(__file__).parents[1], stderr=subprocess.DEVNULL
     ) as process:

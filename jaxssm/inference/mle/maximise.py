@@ -22,6 +22,7 @@ from jaxssm.presentation.labels import flattened
 from jaxssm.results.fit import Fit
 from jaxssm.runtime.errors import ModelError, quoted, warn, whole_number
 from jaxssm.runtime.execution.layout import DeviceRequest, check_fits, read_devices
+from jaxssm.runtime.labels import Axes, with_labels
 from jaxssm.runtime.random.streams import Key, Seed
 
 _START_SD = 0.5
@@ -142,7 +143,7 @@ def mle(
     )
     for text in maximum.warnings:
         warn(text)
-    return _fit("L-BFGS" if exact else "IF2", space, fixed or {}, trace, maximum)
+    return _fit("L-BFGS" if exact else "IF2", space, fixed or {}, trace, maximum, process.axes)
 
 
 def _fit(
@@ -151,19 +152,22 @@ def _fit(
     fixed: Mapping[str, Any],
     trace: list[tuple[np.ndarray, np.ndarray]],
     maximum: CheckedMaximum,
+    axes: Mapping[str, Axes],
 ) -> Fit:
     """Build the `Fit`, with its tables of starts and iterations on the natural scale."""
     positions, logliks = (np.stack(column, axis=1) for column in zip(*trace, strict=True))
     index = pd.MultiIndex.from_product(
         [range(len(positions)), range(1, len(trace) + 1)], names=["start", "iteration"]
     )
-    columns = {**flattened(space.values(positions), 2), "loglik": logliks}
-    ends = space.values(maximum.ends)
+    columns = {**flattened(with_labels(space.values(positions), axes), 2), "loglik": logliks}
+    ends = with_labels(space.values(maximum.ends), axes)
     table = {**flattened(ends, 1), "loglik": maximum.scores, "standard_error": maximum.errors}
     best = {n: v[maximum.best] if v.ndim > 1 else float(v[maximum.best]) for n, v in ends.items()}
     return Fit(
         method=method,
-        params={**fixed, **best},
+        params=with_labels(
+            {**fixed, **best}, {name: axes[name] for name in axes.keys() & best.keys()}
+        ),
         loglik=maximum.loglik,
         standard_error=maximum.error,
         starts=pd.DataFrame(table).rename_axis("start"),

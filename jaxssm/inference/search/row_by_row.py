@@ -13,6 +13,7 @@ from jaxssm.inference.shared.smc2_kernel import Smc2
 from jaxssm.runtime.random.streams import Seed
 
 _STRETCH = 4.0
+_CHEAP_ROWS = 128
 # A prior is vague if its lowest percentile lies this many log units below its median.
 _VAGUE_TAIL = 3.5
 # An exponential's tail is 4.2 units long. This many draws measure that to about 0.1.
@@ -24,6 +25,17 @@ class RowByRow(Smc2):
     """SMC² with moves that suit several modes, and with a filter that does not grow for noise."""
 
     grows: bool = False
+
+    def draws_at(self, row: int) -> int:
+        """Take more draws through the first rows, which are cheap, if the priors are vague.
+
+        A mode that wins in the end may hold under 1% there. Beyond a few parameters, more draws
+        would cover too little more to pay.
+        """
+        priors = self.problem.priors
+        if not isinstance(priors, WidenedPriors):
+            return self.draws
+        return self.draws * max(1, min(8, 32 // priors.size**2, _CHEAP_ROWS // max(row, 1)))
 
     def fit_proposal(self, position: np.ndarray, least_variance: np.ndarray) -> ModeProposal:
         return ModeProposal.fit(position, least_variance)

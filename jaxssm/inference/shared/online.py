@@ -139,7 +139,10 @@ class Online(abc.ABC):
             "ess": weights.effective_size(log_weights),
             "lineages": 1 / np.sum(np.bincount(ancestors, weights.normalised(log_weights)) ** 2),
             "log_evidence": log_evidence,
-            **weights.describe(self.values(seed.child("report"), parameter_state), log_weights),
+            **weights.describe(
+                self.problem.labelled(self.values(seed.child("report"), parameter_state)),
+                log_weights,
+            ),
         }
         history, failures = (
             weights.extended(state.history, summary),

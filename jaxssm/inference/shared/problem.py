@@ -107,6 +107,10 @@ class Problem:
         """Return all the model's parameters, fixed ones included, for rows of positions."""
         return self.bound.params(self.priors.values(position), len(position))
 
+    def labelled(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return the parameters' values with the labels of their dimensions."""
+        return with_labels(values, self.process.axes)
+
     def _identify(self) -> dict[str, Any]:
         """Return plain data that tell this problem from another."""
         model = record(self.model)
@@ -171,7 +175,7 @@ class Problem:
             "approximation": approximation,
             "warnings": warnings,
         }
-        draws = with_labels({name: values[name] for name in self.priors.names}, self.process.axes)
+        draws = self.labelled({name: values[name] for name in self.priors.names})
         return Posterior(
             method,
             draws,

@@ -50,6 +50,10 @@ class Smc2State(NamedTuple):
     # Each draw's ancestor before each of the latest resamplings, of shape (draws, resamplings).
     ancestors: np.ndarray | None = None
 
+    @property
+    def draws(self) -> int:
+        return len(self.log_weights)
+
     @classmethod
     def at(cls, thetas: Thetas, row: int, choice: FilterChoice) -> "Smc2State":
         """Return the state of equally weighted thetas that have no past."""
@@ -75,6 +79,10 @@ class Smc2:
     def fit_proposal(self, position: np.ndarray, least_variance: np.ndarray) -> Proposer:
         return Proposal.fit(position, least_variance)
 
+    def draws_at(self, row: int) -> int:
+        """Return the number of thetas to keep once this many rows are taken in."""
+        return self.draws
+
     def split_target(self, thetas: Thetas) -> Thetas:
         """Put into `last` the terms that tempering multiplies. Here the latest row is there."""
         return thetas
@@ -98,9 +106,10 @@ class Smc2:
         Swapping a larger filter in, and reweighting by the ratio of the new estimate to the old,
         would be biased where estimates can be 0.
         """
-        particle_states = self.estimator(choice).blank(self.draws)
-        position = self.problem.priors.sample(self.seed.child("prior", restarts), self.draws)
-        zeros = np.zeros(self.draws)
+        count = self.draws_at(0)
+        particle_states = self.estimator(choice).blank(count)
+        position = self.problem.priors.sample(self.seed.child("prior", restarts), count)
+        zeros = np.zeros(count)
         thetas = Thetas(
             position, self.problem.priors.evaluate(position)[1], zeros, zeros, particle_states
         )
@@ -114,7 +123,7 @@ class Smc2:
         seed = self.seed.child("restart", state.restarts).child("row", state.row)
         estimator, old, stop = self.estimator(state.choice), state.thetas, state.row + 1
         values = self.problem.priors.values(old.position)
-        params = self.problem.bound.params(values, self.draws)
+        params = self.problem.bound.params(values, state.draws)
         estimate, particle_states = estimator.resume(
             seed, params, old.particle_states, state.row, stop
         )
@@ -135,7 +144,7 @@ class Smc2:
             "moves": len(acceptances),
             "particles": state.choice.particles,
             "log_evidence": np.nan if estimator.filter.approximation else state.log_evidence,
-            **weights.describe(values, state.log_weights),
+            **weights.describe(self.problem.labelled(values), state.log_weights),
         }
         return state._replace(history=weights.extended(state.history, row))
 
@@ -162,7 +171,7 @@ class Smc2:
         It returns the state, the lowest ESS, each move's acceptance rate, and any filter to start
         again with.
         """
-        power, acceptances, lowest_ess, larger = 0.0, [], float(self.draws), None
+        power, acceptances, lowest_ess, larger = 0.0, [], float(state.draws), None
         for level in range(_MOST_TEMPERINGS + 1):
             increment = (
                 1 - power if level == _MOST_TEMPERINGS else largest_increment(state, 1 - power)
@@ -176,7 +185,7 @@ class Smc2:
                 log_weights=log_weights, log_evidence=state.log_evidence + log_factor
             )
             lowest_ess = min(lowest_ess, current_ess)
-            if power < 1 or current_ess < self.draws / 2:
+            if power < 1 or current_ess < state.draws / 2:
                 state, accepted, larger = self._move(state, seed.child("tempering", level), power)
                 acceptances += accepted
             if larger or power == 1:
@@ -190,7 +199,8 @@ class Smc2:
         # A least variance lets the thetas spread out again even from a single survivor.
         few = weights.effective_size(state.log_weights) < weights.FEW_SURVIVORS
         least_variance = state.thetas.position.var(axis=0) * (1e-3 if few else 0)
-        ancestor_indices = weights.systematic(seed.generator(), state.log_weights)
+        count = self.draws_at(state.row)
+        ancestor_indices = weights.systematic(seed.generator(), state.log_weights, count)
         earlier = (
             []
             if state.ancestors is None
@@ -198,7 +208,7 @@ class Smc2:
         )
         state = state._replace(
             thetas=take(state.thetas, ancestor_indices),
-            log_weights=np.zeros(self.draws),
+            log_weights=np.zeros(count),
             ancestors=np.column_stack([ancestor_indices, *earlier]),
         )
         began, rates, unchecked, larger = state.thetas.position, [], self.grows, None
@@ -224,7 +234,7 @@ class Smc2:
     ) -> tuple[Smc2State, float]:
         """Make one Metropolis-Hastings step, and return the state and the acceptance rate."""
         assert state.ancestors is not None
-        independent = seed.generator().random((1, self.draws)) < state.independent_share
+        independent = seed.generator().random((1, state.draws)) < state.independent_share
         (move,), estimate = metropolis.steps(
             self.problem,
             self.estimator(state.choice),
@@ -252,7 +262,7 @@ class Smc2:
         self, state: Smc2State, seed: Seed, power: float
     ) -> FilterChoice | None:
         """Return a larger filter if this one is too noisy at eight of the thetas, or else None."""
-        points = self.problem.params(state.thetas.position[seed.generator().choice(self.draws, 8)])
+        points = self.problem.params(state.thetas.position[seed.generator().choice(state.draws, 8)])
         estimator, most = self.estimator(state.choice), self.max_particles
         return filter_choice.lower_variance(
             estimator, self.filters, seed, points, most, state.row, power
@@ -264,10 +274,10 @@ class Smc2:
         """Return a filter that gets past a row at which nearly every run died, or else None."""
         before, alive = state.log_weights, np.isfinite(estimate.loglik)
         survivors = weights.effective_size(np.where(alive, before, -np.inf))
-        if not weights.collapsed(survivors, self.draws):
+        if not weights.collapsed(survivors, state.draws):
             return None
         estimator, larger = self.estimator(state.choice), None
-        tried = f"at any of {self.draws:,} sets of parameters"
+        tried = f"at any of {state.draws:,} sets of parameters"
         # More particles are no cure for a fault or an exhausted budget.
         if (estimate.failure[~alive & np.isfinite(before)] == 0).any():
             chosen = weights.systematic(seed.generator(), before, 64)

@@ -41,8 +41,8 @@ def as_html(text: ModelText, structure: Structure, arguments: Mapping[str, Any])
 def _reaction_rows(text: ModelText, arguments: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     rows = []
     for line in text.lines:
-        sides = (tuple((show(w), n) for w, n in side) for side in (line.reactants, line.products))
-        written = Reaction(None, *sides, law=line.law, mass_action=line.kind == "rate")
+        left, right = (tuple((show(w), n) for w, n in s) for s in (line.reactants, line.products))
+        written = Reaction(None, left, right, line.law, line.kind == "rate")
         hazard = written.hazard_text(arguments["simulator"].discrete)
         hazard += f", noise = {show(line.noise)}" if line.noise is not None else ""
         hazard += f", stages = {line.stages}" * (line.stages > 1)

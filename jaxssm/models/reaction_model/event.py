@@ -173,7 +173,7 @@ def _assignment(
     name, value = base_name(change[0]), change[1]
     if name.name in {*binder.definitions, *binder.dims, *binder.covariates}:
         name.at.fail(f"{name.name!r} is no species, and no parameter that an event could set.")
-    target, grid = target_entries(binder, *change, outer)
+    target, grid = target_entries(binder, change[0], value, change[2], outer)
     shape = shape_over(binder.axes.get(name.name, ()))
     if shape_of(value):
         if shape_of(value) != shape or grid.shape != (np.prod(shape),):

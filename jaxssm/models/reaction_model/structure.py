@@ -39,8 +39,8 @@ class ModelText(NamedTuple):
     def of(cls, arguments: Mapping[str, Any], dims: Variables, clock: Clock) -> "ModelText":
         starts = parse_initial(arguments["initial"], dims)
         lines, definitions = parse_lines(arguments["reactions"], [s.species for s in starts])
-        for line in (*lines, *definitions):
-            if line.name and (name := base_name(line.name)).name in dims:
+        for written in (*(line.name for line in lines), *(line.name for line in definitions)):
+            if written and (name := base_name(written)).name in dims:
                 name.at.fail(f"the name {name.name!r} is taken by a dimension. Give it another.")
         events = parse_events(arguments["events"], clock, dims)
         observed = parse_indexed_observe(arguments["observe"])

@@ -48,7 +48,9 @@ def check_hazards_agree(symbols: Symbols, reactions: list[Reaction], events: lis
     values = [symbols.first_value(Name(name)) for name in symbols.species]
     starts = [abs(value) for value in values if value]
     for reaction in reactions:
-        if not all(_is_zero(substitute(reaction.law, {s: ZERO})) for s, _ in reaction.reactants):
+        if not all(
+            _is_zero(substitute(reaction.law, {str(s): ZERO})) for s, _ in reaction.reactants
+        ):
             raise ModelError(f"The law of {reaction.name!r} goes on without its reactants.")
         for delay in (0, *(_TRIAL_TIMES if TIME in names(reaction.law) else ())):
             later = substitute(reaction.law, {TIME: Number(symbols.t0 + delay)})

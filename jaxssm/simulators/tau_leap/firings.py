@@ -122,7 +122,8 @@ def _binomial_firings(
         trials, chance = rooms[0], chances[0]
         for room, other in zip(rooms[1:], chances[1:], strict=True):
             trials, chance = jnp.minimum(room, trials), jnp.where(room < trials, other, chance)
-        chance, log_ratio = jnp.minimum(chance, 1), None
+        chance = jnp.minimum(chance, 1)
+        log_ratio: Array = None
         if tilt is not None:
             log_ratio = xlog1py(as_float(trials), (tilt - 1) * chance)
             chance = jnp.where(tilt * chance > 0, tilt * chance / (1 - chance + tilt * chance), 0)

@@ -73,7 +73,8 @@ def schedule_of(network: Network) -> Schedule:
     free = np.setdiff1d(np.arange(count), bounded)
     positions = np.empty(count + 1, int)
     positions[np.append(entries, free)] = np.arange(entries.size + len(free))
-    return Schedule(consumed, free, entries, *table[entries].transpose(3, 0, 2, 1), positions[:-1])
+    places, losses, spares = table[entries].transpose(3, 0, 2, 1)
+    return Schedule(consumed, free, entries, places, losses, spares, positions[:-1])
 
 
 def _rounds(slots: list[list[int]], width: int) -> list[list[int]]:
