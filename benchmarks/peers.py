@@ -9,6 +9,7 @@ from benchmarks import against_particles
 # Imported only once their peer is known to be installed.
 PEERS = {
     "jsmfsb": "against_jsmfsb.run",
+    "pypomp": "against_pypomp.run",
     "rebop": "against_simulators.run_rebop",
     "gillespy2": "against_simulators.run_gillespy2",
 }

@@ -1,0 +1,52 @@
+"""The bootstrap filter on London's measles beside pypomp's, and as a `StateSpaceModel`."""
+
+import functools
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pypomp
+
+import jaxssm as ssm
+from benchmarks import london
+from benchmarks.timing import race
+
+FOLDER = Path("../shared/reference/measles")
+PARTICLES = 1000
+
+
+def close(ours: Any, theirs: Any) -> bool:
+    """The two calendars differ a little, and at this size one estimate has an sd of about 3."""
+    return bool(abs(np.mean(ours) - np.mean(theirs)) < 20)
+
+
+def run() -> list[dict[str, Any]]:
+    if not FOLDER.is_dir():
+        print(f"London is skipped, since {FOLDER} is absent.")
+        return []
+    data, covariates = london.tables(FOLDER)
+    reactions, functions = (
+        functools.partial(
+            ssm.loglik, 0, build(covariates), data, {}, filter=ssm.Bootstrap(PARTICLES)
+        )
+        for build in (london.as_reactions, london.as_functions)
+    )
+    estimates = dict(london.ESTIMATES)
+    peer = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(estimates), model="001")
+
+    def theirs() -> np.ndarray:
+        peer.pfilter(PARTICLES, key=jax.random.key(0))
+        return np.asarray(peer.results_history[-1].logLiks)
+
+    return [
+        race(
+            f"pypomp {version('pypomp')}, London, filter of {PARTICLES:,}",
+            reactions,
+            theirs,
+            1.0,
+            close,
+        ),
+        race("London as reactions, against a StateSpaceModel", reactions, functions, None, close),
+    ]
