@@ -25,6 +25,8 @@ plugins:
 nav:
   - A first fit: index.md
   - Writing models: models.md
+  - Dimensions: dimensions.md
+  - Recipes: recipes.md
   - Data: data.md
   - Simulators, time and events: simulators.md
   - SBML: sbml.md

@@ -19,6 +19,7 @@ from benchmarks import report
 GROUPS = {
     "c": ("against_c.run", True),
     "tau-leap": ("tau_leap.run", True),
+    "dimensions": ("dimensions.run", True),
     "peers": ("peers.run", True),
     "scaling": ("scaling.run", True),
     "cores": ("cores.run", False),

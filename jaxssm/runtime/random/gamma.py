@@ -1,8 +1,9 @@
 """A vectorised Gamma sampler, by the rejection method of Marsaglia and Tsang (2000)."""
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
 
 from jaxssm.runtime.arrays import Array, as_float
 from jaxssm.runtime.random.rejection import ATTEMPTS, by_rejection
@@ -49,7 +50,7 @@ def _attempt(d: Array, u: Array, v: Array) -> tuple[Array, Array]:
 
     The log of the chance to accept is 3 d (log(1 + w) - w + w^2 / 2 - w^3 / 3).
     """
-    normal = ndtri(u + 0.5)
+    normal = math.sqrt(2) * lax.erf_inv(2 * u)
     w = normal * lax.rsqrt(9 * d)
     series = -(w**4) * (1 / 4 - w * (1 / 5 - w * (1 / 6 - w * (1 / 7 - w * (1 / 8 - w / 9)))))
     rest = jnp.where(jnp.abs(w) < 0.1, series, jnp.log1p(w) - w * (1 - w * (1 / 2 - w / 3)))

@@ -66,6 +66,8 @@ def schedule_of(network: Network) -> Schedule:
     slots = table[bounded, :, 0].tolist()
     # As few rounds as the order allows are made equally wide, so that few entries are blank.
     width = math.ceil(len(slots) / max(1, len(_rounds(slots, len(slots)))))
+    # Alone in its round, a reaction skips those of the sampler's branches that its means never take.
+    width = width if network.indexed else min(width, 1)
     rounds = _rounds(slots, width)
     entries = np.full((len(rounds), width), count, np.int32)
     for row, members in zip(entries, rounds, strict=True):
