@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 import jaxssm as ssm
@@ -12,8 +13,9 @@ STUDIES = {
     "lotka_volterra": lambda noise: ssm.studies.lotka_volterra(noise=noise),
     "autoregulation": lambda noise: ssm.studies.autoregulation(variant=noise),
 }
-# The total of protein says little about autoregulation's other rates, so they are fixed.
-IDENTIFIED = {"autoregulation": ["c4", "c8"]}
+# The unknown rates, and the factor within which their priors hold them around the truth. The total
+# of protein says little about autoregulation's other rates, so those are fixed.
+UNKNOWN = {"lotka_volterra": (["c1", "c2", "c3"], 2), "autoregulation": (["c4", "c8"], 20)}
 NOISES = ("gaussian", "cauchy")
 METHODS = ("Gaussian filter", "Gaussian ABC", "Cauchy ABC", "true density")
 # A filter grows until its variance is below the first, and is not run if it stays above the second.
@@ -52,38 +54,32 @@ def sized(model: ssm.ReactionModel, study: Any, filter: Any, most: int) -> tuple
         filter = filter.resized(2 * filter.particles)
 
 
-def near_the_truth(study: Any, names: list[str]) -> ssm.Posterior:
-    """Return a start that gives every method the same small first steps."""
-    noise = np.random.default_rng(0).normal(0, 0.08, (len(names), 1, 256))
-    draws = {name: study.params[name] * np.exp(z) for name, z in zip(names, noise, strict=True)}
-    return ssm.Posterior("the truth", draws, {"ess": 256, "warnings": []})
-
-
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--draws", type=int, default=600)
-    parser.add_argument("--all-rates", action="store_true", help="six of autoregulation's, not two")
+    parser.add_argument("--ess", type=int, default=100)
+    parser.add_argument("--max-seconds", type=float, default=300, help="for each fit")
     parser.add_argument("--particles", type=int, default=128, help="the least size of a filter")
-    parser.add_argument("--max-particles", type=int, default=1024)
+    parser.add_argument("--max-particles", type=int, default=2048)
     args = parser.parse_args()
+    limits = {"ess": args.ess, "max_particles": args.max_particles, "max_seconds": args.max_seconds}
     for name in args.studies:
-        laws = [rate for rate, prior in STUDIES[name]("gaussian").priors.items() if callable(prior)]
-        rows, free = [], laws if args.all_rates else IDENTIFIED.get(name, laws)
+        rows, (free, factor) = [], UNKNOWN[name]
         drawing, axes = report.figure(len(NOISES), len(free), width=2.4, sharey="col")
         for noise, panels in zip(NOISES, axes, strict=True):
             study = STUDIES[name](noise)
-            start = near_the_truth(study, free)
-            priors = {**study.params, **{rate: study.priors[rate] for rate in free}}
+            priors = study.params | {
+                rate: dist.LogUniform(study.params[rate] / factor, study.params[rate] * factor)
+                for rate in free
+            }
             for label, (model, least) in methods(name, noise, args.particles).items():
                 filter, variance = sized(model, study, least, args.max_particles)
                 row = {"noise": noise, "method": label, "filter": str(filter), "variance": variance}
                 if not variance < HOPELESS_VARIANCE:
                     rows.append(row)
                     continue
-                call = {"filter": filter, "draws": args.draws, "warmup": args.draws // 2}
                 posterior, seconds = report.timed(
-                    ssm.pmmh, 1, model, study.data, priors, start=start, **call
+                    ssm.infer, 0, model, study.data, priors, filter=filter, **limits
                 )
                 table, place = posterior.summary(), METHODS.index(label)
                 truth = pd.Series(study.params)[table.index]
@@ -91,9 +87,9 @@ def main() -> None:
                 rows.append(
                     row
                     | {
-                        "acceptance": posterior.diagnostics["acceptance"],
-                        "least ESS": table["ess"].min(),
-                        "most R-hat": table["r_hat"].max(),
+                        "final filter": str(posterior.filter),
+                        "ESS": table["ess"].min(),
+                        "Pareto k": posterior.diagnostics["pareto_k"],
                         "95% intervals miss": ", ".join(missed) or "none",
                         "seconds": seconds,
                     }
