@@ -23,6 +23,7 @@ from jaxssm.runtime.random.gamma import gamma as draw_gamma
 from jaxssm.runtime.random.streams import Key, Seed, Stream
 
 __all__ = ["binomial", "exits", "gamma", "poisson"]
+_INTERVAL = np.uint32(0xD1CE0000)
 
 
 def poisson(key: Key, mean: Any) -> jax.Array:
@@ -158,11 +159,10 @@ def _sample(sampler: Callable[..., Any], key: Key, *arguments: Array) -> Any:
     words, arguments = Seed.of(key).words, tuple(jnp.broadcast_arrays(*arguments))
     # The interval keeps these numbers apart from those that `jax.random` makes of the same key.
     stream = Stream(jnp.asarray(words[0]), jnp.asarray(words[1]), _INTERVAL)
-    stream = stream.spread(arguments[0].shape)
+    if shape := arguments[0].shape:
+        # Entries count up from the key, so without a hash the seeds 0 and 1 would share draws.
+        stream = stream.branch("entries").spread(shape)
     return _batched(sampler)(stream.key0, stream.key1, *map(lax.stop_gradient, arguments))
-
-
-_INTERVAL = np.uint32(0xD1CE0000)
 
 
 @functools.cache

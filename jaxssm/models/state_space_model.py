@@ -12,7 +12,7 @@ from jaxssm.models.shared.model import Built, Model, Shapes
 from jaxssm.models.shared.process import Process, scalars
 from jaxssm.observations.functions import each_particle
 from jaxssm.observations.inputs import Input
-from jaxssm.observations.parsing import Written, parse_observe, resolve
+from jaxssm.observations.parsing import Written, explains_itself, parse_observe, resolve
 from jaxssm.observations.rows import Row
 from jaxssm.observations.text import View
 from jaxssm.reactions.expressions import TIME
@@ -70,6 +70,7 @@ class StateSpaceModel(Model):
         found = [resolve(entry, state, entries, shapes) for entry in self._written]
         free = dict.fromkeys(name for entry in found for name in entry.free)
         given = [name for name in free if name in columns and name not in {TIME, *shapes}]
+        given = [name for name in given if not explains_itself(self._written, name, [name])]
         needed = tuple(name for name in free if name not in {TIME, *given})
         read = frozenset(needed).union(*(p.params for p in probes), *(e.read for e in found))
 

@@ -1,7 +1,7 @@
 """Reading a model's `observe` argument."""
 
 import collections
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -55,6 +55,11 @@ def check_distinct(entries: tuple[Written, ...]) -> None:
     counts.update(entry.group.name for entry in entries if entry.group and entry.group.axes)
     if repeated := [column for column, count in counts.items() if count > 1]:
         raise ModelError(f"observe names {quoted(sorted(repeated))} twice. Keep one entry.")
+
+
+def explains_itself(entries: Sequence[Written], name: str, columns: Sequence[str]) -> bool:
+    """Tell whether reading `name` from these columns would put one into its own law."""
+    return any(name in names(*e.arguments) and set(e.columns) & set(columns) for e in entries)
 
 
 def _parse_entry(key: Any, value: Any) -> Written:

@@ -21,6 +21,9 @@ def entries_read(expression: Expression, count: int, name: str, shape: Shape) ->
     def read(part: Expression) -> sparse.csr_array:
         if name not in names(part):
             return sparse.csr_array((count, size))
+        if count > 1 and not shape_of(part):
+            # A total or a named expression that all entries share was bound without them.
+            return pairs(np.zeros(1, int), 1) @ entries_read(part, 1, name, shape)
         if not isinstance(part, Call):
             return pairs(np.arange(size)[:, None], size)
         array, *indices = part.args

@@ -282,6 +282,17 @@ def test_large_counts_keep_their_digits():
     assert ssm.simulate(0, model, {}, [3]).observations["n"].item() == 2 * (2**26 + 4)
 
 
+def test_a_number_serves_every_entry_of_a_parameter_that_events_set():
+    model = ssm.ReactionModel(
+        "X[g] -> 0, rate = 0",
+        dims={"g": 3},
+        initial={"X": "n[g] + g"},
+        events=[ssm.Event(1, {"n[1]": 0})],
+    )
+    found = ssm.simulate(0, model, {"n": 5}, [1], paths=2).states
+    assert (found["X"][0, 0].tolist(), found["n"][1, 0].tolist()) == ([5, 6, 7], [5, 0, 5])
+
+
 def test_tables_are_matched_by_their_labels():
     shuffled = pd.DataFrame(CONTACT, AGES, AGES).iloc[::-1, ::-1]
     model = indexed(ssm.ODE()).replace(params={"contact": shuffled})

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 import jaxssm as ssm
 from jaxssm.models.reaction_model.model import network_of
+from jaxssm.reactions.dependence import entries_read
 from jaxssm.reactions.entries import LANES
-from jaxssm.reactions.expressions import evaluate, show
+from jaxssm.reactions.expressions import evaluate, names, show
 from jaxssm.reactions.parser import Source, parse_expression
 from jaxssm.reactions.unrolling import unrolled
 
@@ -55,6 +56,11 @@ def test_indices_and_sums_mean_what_they_do_in_python(pair):
     network = network_of(model_of(f"{used}\nf[age] = {text}\nX[age] -> 0, hazard = f[2 - age]"))
     scope = VALUES | {LANES: 0}
     assert np.broadcast_to(evaluate(network.reactions[0].law, scope), 3).tolist() == expected[::-1]
+    read = entries_read(network.reactions[0].law, 3, "X", (3,)).toarray() > 0
+    assert read.tolist() == [
+        [key in names(r.law) for key in unrolled(network).species]
+        for r in unrolled(network).reactions
+    ]
     scope |= dict(zip(unrolled(network).species, VALUES["X"], strict=True))
     assert [evaluate(r.law, scope) for r in unrolled(network).reactions] == expected[::-1]
     parsed = parse_expression(Source(text, "the test", indexed=True))

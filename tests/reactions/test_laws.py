@@ -113,6 +113,11 @@ def test_count_draws_under_nested_maps():
     assert not taken[1].any()
 
 
+def test_neighbouring_seeds_share_no_draws():
+    first, second = (ssm.random.gamma(seed, np.full(4, 3.0)).tolist() for seed in (0, 1))
+    assert len({*first, *second}) == 8
+
+
 def test_a_bad_argument_is_an_error_or_a_reported_fault():
     with pytest.raises(ssm.ModelError, match="binomial needs n from 0"):
         ssm.random.binomial(0, 5, 1.5)
@@ -146,6 +151,12 @@ def test_a_law_reads_a_column_of_the_data():
     assert ssm.loglik(0, TESTED, data, {"p": 0.3}, filter=ONE) == pytest.approx(expected, 1e-5)
     with pytest.raises(ssm.DataError, match=r"Row 2 .*'positive\[1\]'.*'tested', which is blank"):
         ssm.loglik(0, TESTED, ssm.Data([1, 2], TESTS | {"positive[1]": [5, 1]}), {"p": 0.3})
+
+
+def test_a_column_is_no_input_of_its_own_law():
+    model = TESTED.replace(observe={"p": "Normal(p, 1)"})
+    with pytest.raises(ssm.ModelError, match="uses 'p', for which there is no value"):
+        ssm.loglik(0, model, ssm.Data([1], {"p": [0.5]}), {})
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.models.reaction_model.structure import ModelText, Named, Structure
 from jaxssm.models.shared.model import Built, Shapes
 from jaxssm.observations.inputs import Input
-from jaxssm.observations.parsing import Resolved, Written, resolve
+from jaxssm.observations.parsing import Resolved, Written, explains_itself, resolve
 from jaxssm.reactions.dims import written_over
 from jaxssm.reactions.expressions import TIME, Name, names, substitute
 from jaxssm.reactions.places import place_of
@@ -139,7 +139,8 @@ def _inputs(structure: Structure, shapes: Shapes, columns: tuple[str, ...]) -> d
     found, taken = {}, {*shapes, *names(*structure.dynamics)}
     for name in (name for name in parameter_names(structure) if name not in taken):
         axes = structure.axes.get(name, ())
-        if own := columns_of(name, axes, columns, "The data"):
+        own = columns_of(name, axes, columns, "The data")
+        if own and not explains_itself(structure.observed, name, own):
             found[name] = Input(name, tuple(own), () if own == [name] else shape_over(axes))
     return found
 

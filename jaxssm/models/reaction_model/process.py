@@ -127,8 +127,8 @@ class ReactionProcess(Process):
 
     def start(self, stream: Stream, params: Mapping[str, Array], row: Row) -> Moved:
         network, discrete, values = self.network, self.simulator.discrete, self.scope(params)
-        state: dict[str, Array] = {}
-        invalid = []
+        # This comes first, since it gives every entry its own copy of a parameter that events set.
+        state, invalid = event_firing.internal_state(network, values, stream.shape), []
         for start in self.initial:
             state[start.species], valid = start.draw(
                 stream, values | row.window.begin | state, discrete
@@ -141,7 +141,6 @@ class ReactionProcess(Process):
         zeros |= {key: np.zeros((), float_type()) for key, _ in network.exposures}
         for key, value in (zeros | self.simulator.internal_state(network)).items():
             state[key] = jnp.broadcast_to(value[..., None, None], value.shape + stream.shape)
-        state |= event_firing.internal_state(network, values, stream.shape)
         now = values, row.window, as_float(0)
         state, status = event_firing.settle(network, stream.branch("events"), state, *now, discrete)
         if network.repeats:
