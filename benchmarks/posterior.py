@@ -34,7 +34,11 @@ def plot(table: pd.DataFrame) -> Any:
     costs = costs.loc[table["job"].unique()[::-1], table["sampler"].unique()]
     drawing, ((ax,),) = report.figure(1, 1, width=7, height=1.4 + 0.6 * len(costs))
     costs.plot.barh(ax=ax, logx=True, color=report.COLOURS, legend=False, width=0.8)
-    ax.set(xlabel="CPU seconds per 1,000 effective draws (no bar: not done in time)", ylabel="")
+    ax.set(
+        xlabel="CPU seconds per 1,000 effective draws (no bar: not done in time)",
+        ylabel="",
+        xlim=(1, None),
+    )
     drawing.legend(loc="outside upper center", ncols=4)
     return drawing
 
