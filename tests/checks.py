@@ -69,5 +69,7 @@ def compilations():
 def parse_reactions(text, species):
     """The reactions that a model makes of this text."""
     simulator = ssm.ODE() if isinstance(text, str) and "flux" in text else ssm.Gillespie()
-    model = ssm.ReactionModel(text, initial=dict.fromkeys(species, 0), simulator=simulator)
+    model = ssm.ReactionModel(
+        text, initial=dict.fromkeys(species or ["unused"], 0), simulator=simulator
+    )
     return network_of(model).reactions

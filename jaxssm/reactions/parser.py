@@ -346,5 +346,5 @@ class _Parser:
 
 
 def _without_indices(text: str) -> str:
-    """Blank the quoted labels that stand in an index, which may look like dates."""
-    return re.sub(rf"(?<=[\[,=])\s*(?:{QUOTED})", lambda found: " " * len(found[0]), text)
+    """Blank the indices, whose labels may look like dates."""
+    return re.sub(r"\[[^\[\]]*\]", lambda index: " " * len(index[0]), text)

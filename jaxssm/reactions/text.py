@@ -92,6 +92,12 @@ def parse_lines(
             source.fail(line.start(), f"a model may have at most {MOST_REACTIONS:,} reactions.")
         (start, end), name = line.span(), None
         defined = None if "->" in line[1] else _DEFINITION.match(outline, start, end)
+        if defined and defined[2] in species:
+            # This is more likely a reaction with the wrong arrow.
+            source.fail(
+                defined.start(1),
+                "expected 'reactants -> products, rate = ...'. A species cannot be defined by '='.",
+            )
         if label := defined or _LABEL.match(outline, start, end):
             if label[2] in taken:
                 thing = "expression" if defined else "reaction"

@@ -83,7 +83,7 @@ def test_counts_are_multiplied_as_floats():
 
 def test_a_law_stands_alone():
     def law(text):
-        return parse_law(Source(text, "the test"), ["Normal"])
+        return parse_law(Source(text, "the test"), {"Normal": "mean, sd"})
 
     assert law("Normal(P + 2 * P2, sigma)") == ("Normal", [parse("P + 2 * P2"), Name("sigma")])
     assert law("Normal") == (None, [Name("Normal")])
