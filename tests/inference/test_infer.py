@@ -74,6 +74,7 @@ def test_pmmh_starts_in_the_best_mode_and_smc2_warns_of_it():
     assert np.median(posterior.draws["tau"]) < 20
 
 
+@pytest.mark.slow
 def test_update_finds_a_mode_that_the_new_rows_favour(tmp_path):
     model, data, priors = CHANGE_POINT
     early = ssm.infer(0, model, data[:30], priors, **ONE, ess=200)

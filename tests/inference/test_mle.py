@@ -93,6 +93,7 @@ def test_if2_cools_to_a_narrow_likelihoods_width(start):
     assert (abs(fit.trace["k"].xs(30, level="iteration") - COUNTS.mean()) < error).all()
 
 
+@pytest.mark.slow
 def test_a_search_that_ends_lower_than_its_start_is_not_returned(monkeypatch):
     monkeypatch.setattr("jaxssm.inference.mle.refinement._NOISY_ROUNDS", 0)
     fit = ssm.mle(0, *COUNTED, {"k": COUNTS.mean()}, iterations=1, starts=1, particles=500)

@@ -106,6 +106,7 @@ def test_a_seed_fixes_the_draws(name, recwarn):
     assert not np.array_equal(first.draws["death"], other.draws["death"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_a_conjugate_posterior_with_a_fixed_parameter(name):
     settings = {"filter": ssm.Auxiliary(16)} if "filter" in SAMPLERS[name].keywords else {}
@@ -260,6 +261,7 @@ def test_smc2_grows_a_filter_that_is_too_small():
     assert_moments(posterior.draws["k"], ess(posterior, "k"), exact.mean(), exact.std())
 
 
+@pytest.mark.slow
 def test_a_poor_proposal_does_not_grow_the_filter():
     # Two narrow modes defeat a fitted proposal, while the likelihood has no noise at all.
     model = ssm.ReactionModel(
@@ -280,6 +282,7 @@ def test_a_poor_proposal_does_not_grow_the_filter():
     assert 0.2 < np.mean(posterior.draws["a"] > 0) < 0.8
 
 
+@pytest.mark.slow
 def test_pmmh_can_start_from_an_earlier_posterior():
     posterior = SAMPLERS["pmmh"](0, STUDY.model, STUDY.data, STUDY.priors, start=fitted("liu_west"))
     for parameter, (mean, sd) in EXACT.items():
@@ -288,12 +291,14 @@ def test_pmmh_can_start_from_an_earlier_posterior():
         ssm.pmmh(0, ARRIVALS, COUNTS, {"k": dist.Gamma(2.0, 1.0), "scale": 2}, start=posterior)
 
 
+@pytest.mark.slow
 def test_pmmh_says_when_it_is_stuck():
     model = STUDY.model.replace(observe={"noisy": "Normal(X, 0.5)"})
     with pytest.warns(ssm.RunWarning, match=r"chains are stuck.*variance"):
         ssm.pmmh(0, model, STUDY.data, STUDY.priors, filter=ssm.Bootstrap(2), draws=300, warmup=100)
 
 
+@pytest.mark.slow
 def test_importance_and_storvik_say_when_they_collapse():
     with pytest.warns(ssm.RunWarning, match="weights have collapsed"):
         ssm.importance(0, STUDY.model, STUDY.data, STUDY.priors, filter=FILTER, draws=300)
@@ -338,6 +343,7 @@ def test_update_refuses_changed_or_shorter_data():
         fitted("pmmh").update(0, STUDY.data)
 
 
+@pytest.mark.slow
 def test_shrinkage_keeps_the_variance_that_jitter_would_add():
     # The likelihood is blind to `scale`, so its posterior is its prior.
     model = ARRIVALS.replace(reactions="arrival: 0 -> X, rate = k + 0 * scale")
@@ -353,12 +359,14 @@ def test_shrinkage_keeps_the_variance_that_jitter_would_add():
     assert_moments(jittered.draws["scale"], ess(jittered, "scale"), 0, sd)
 
 
+@pytest.mark.slow
 def test_liu_west_says_what_jitter_cannot_reach():
     model = ARRIVALS.replace(events=[ssm.Event(1000, {"k": "k / 2"})])
     with pytest.warns(ssm.RunWarning, match="cannot learn 'k'"):
         ssm.liu_west(0, model, COUNTS, {"k": dist.Gamma(2.0, 1.0), "scale": 2}, draws=4000)
 
 
+@pytest.mark.slow
 def test_data_that_little_of_the_prior_can_produce_get_a_larger_pilot():
     model = ssm.ReactionModel("X -> 0, rate = 0", initial={"X": "N"}, observe={"y": "X"})
     call = {"filter": ssm.Bootstrap(1), "max_particles": 1, "draws": 400, "warmup": 200}
@@ -388,6 +396,7 @@ def test_compare():
         ssm.compare({"a": fitted("smc2"), "b": fitted("pmmh")})
 
 
+@pytest.mark.slow
 def test_an_adaptive_width_is_marked_and_gives_no_evidence():
     posterior = ssm.smc2(
         0, ARRIVALS, COUNTS, {"k": dist.Gamma(2.0, 1.0), "scale": 2}, filter=ssm.ABC(16), draws=256
@@ -399,6 +408,7 @@ def test_an_adaptive_width_is_marked_and_gives_no_evidence():
         ssm.compare({"abc": posterior})
 
 
+@pytest.mark.slow
 def test_the_alive_filter_needs_no_special_case():
     posterior = ssm.smc2(
         0, ARRIVALS, COUNTS, {"k": dist.Gamma(2.0, 1.0), "scale": 2}, filter=ssm.Alive(8), draws=512

@@ -39,6 +39,7 @@ def test_weekends_and_irregular_rows_pass(times):
     assert np.isfinite(loglik(times))
 
 
+@pytest.mark.slow
 def test_a_sampler_keeps_the_warning_and_a_late_forecast_gets_its_own():
     data = ssm.Data([1, 2, 3], {"cases": [10] * 3})
     model = MODEL.replace(t0=-9, simulator=ssm.Gillespie())

@@ -46,6 +46,7 @@ def test_each_law_has_its_density(text):
     assert once(EVERY_LAW, data) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_each_law_draws_from_itself_independently():
     drawn = ssm.simulate(0, EVERY_LAW, {}, [1, 2], paths=4000).observations
     for text, law in LAWS.items():
@@ -147,6 +148,7 @@ def test_repeated_times_are_replicates_of_one_state():
     assert_unbiased(ssm.loglik(0, model, data, filter=ssm.Bootstrap(64), repeats=500), exact)
 
 
+@pytest.mark.slow
 def test_functions_read_species_incidence_parameters_and_time():
     def reported(state, params, t):
         return dist.Poisson(params["rho"][1] * state["arrival"] + t + 0 * state["X"])

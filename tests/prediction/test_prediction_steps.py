@@ -57,6 +57,7 @@ def test_times_that_differ_by_rounding_are_on_the_steps():
     assert_mean(found, 200 * 1.025 ** np.arange(3, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulator", [ssm.TauLeap(1), ssm.Langevin(1)], ids=repr)
 def test_a_fixed_step_is_not_shortened_by_other_times(simulator):
     times = np.arange(0.25, 20.01, 0.25)
@@ -108,6 +109,7 @@ def test_steps_that_differ_between_draws_are_flagged():
         posterior.predict(0, [1.5, 2.5], paths=20)
 
 
+@pytest.mark.slow
 def test_a_forecast_may_end_with_its_covariates():
     model = GROWTH.replace(
         reactions="X -> 2 X, rate = r * u",

@@ -65,6 +65,7 @@ def test_predict_within_and_beyond_the_data():
     assert_mean(found.observations["count"], expected @ np.where(X > 0, X, 0.25))
 
 
+@pytest.mark.slow
 def test_a_forecasts_incidence_windows_are_the_gaps_between_its_times():
     data = ssm.Data([1, 2, 3, 4], {"n": [2, 1, np.nan, 5]})
     posterior = posterior_of(ARRIVALS.replace(gaps={"n": "accumulate"}), data, k=[2.0])

@@ -73,6 +73,7 @@ def test_stages_give_an_erlang_wait_and_other_reactions_act_on_all(simulator):
             np.testing.assert_allclose(values[0], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_event_takes_from_every_stage_alike_and_adds_to_the_first():
     model = ssm.ReactionModel(
         "E -> 0, rate = 0.5, stages = 2",
