@@ -65,7 +65,7 @@ def main() -> None:
     limits = {"ess": args.ess, "max_particles": args.max_particles, "max_seconds": args.max_seconds}
     for name in args.studies:
         rows, (free, factor) = [], UNKNOWN[name]
-        drawing, axes = report.figure(len(NOISES), len(free), width=2.4, sharey="col")
+        drawing, axes = report.figure(len(NOISES), len(free), width=7.2 / len(free), sharey="col")
         for noise, panels in zip(NOISES, axes, strict=True):
             study = STUDIES[name](noise)
             priors = study.params | {
@@ -113,13 +113,13 @@ def main() -> None:
                         xlabel=f"{noise.title()} noise",
                         yscale="log" if name == "autoregulation" else "linear",
                     )
-        handles, labels = axes[-1, 0].get_legend_handles_labels()
-        unique = dict(zip(labels, handles, strict=True))
+        pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in axes[:, 0])
+        unique = {label: handle for pair in pairs for handle, label in pair}
         drawing.legend(
             unique.values(),
             unique,
             loc="outside upper center",
-            ncols=5,
+            ncols=3,
             title="Medians and 95% intervals",
         )
         report.write(args.out, f"robustness_{name}", pd.DataFrame(rows), drawing)

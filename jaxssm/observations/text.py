@@ -12,7 +12,7 @@ from jaxssm.data.table import Data, row_name
 from jaxssm.observations.rows import Cell, Row
 from jaxssm.reactions import laws
 from jaxssm.reactions.counting import split_whole
-from jaxssm.reactions.entries import Shape, against_lanes, any_entry, lane_rank, lanes_first
+from jaxssm.reactions.entries import Shape, against_lanes, any_flagged, lane_rank, lanes_first
 from jaxssm.reactions.expressions import (
     TIME,
     ZERO,
@@ -80,9 +80,9 @@ class Observation(abc.ABC):
 
     def _drawn(self, stream: Stream, value: Array, valid: Array) -> tuple[dict[str, Array], Array]:
         """Return what `draw` does, given a value and a validity for each entry and lane."""
-        value, valid = (jnp.broadcast_to(a, self.shape + stream.shape) for a in (value, valid))
-        return {self.key: lanes_first(value, len(stream.shape))}, ~any_entry(
-            ~valid, len(self.shape)
+        value = jnp.broadcast_to(value, self.shape + stream.shape)
+        return {self.key: lanes_first(value, len(stream.shape))}, ~any_flagged(
+            ~valid, self.shape, stream.shape
         )
 
     @abc.abstractmethod

@@ -61,6 +61,14 @@ def any_entry(flags: Array, axes: int) -> Array:
     return flags.any(axis=tuple(range(axes))) if axes else flags
 
 
+def any_flagged(flags: Array, entries: Shape, lanes: Shape) -> Array:
+    """Do what `any_entry` does, for flags that may not have all their axes.
+
+    Plain flags stay as they are, since XLA folds a long chain of broadcast constants badly.
+    """
+    return jnp.broadcast_to(flags, entries + lanes).any(axis=0) if entries else flags
+
+
 def flat_positions(indices: Sequence[np.ndarray], shape: Shape) -> np.ndarray:
     """Return the positions of these entries in the flattened array."""
     return np.asarray(np.ravel_multi_index(tuple(np.asarray(i, int) for i in indices), shape))

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxssm.reactions.entries import Shape, against_lanes, any_entry
+from jaxssm.reactions.entries import Shape, against_lanes, any_flagged
 from jaxssm.reactions.expressions import TIME
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, Tree
@@ -160,5 +160,5 @@ def lanes_of(network: Network, scope: Scope) -> Shape:
 
 def first_faulty(network: Network, scope: Scope, flags: Sequence[Array]) -> Array:
     """Returns a status that names the first reaction with a flag set in any of its entries."""
-    pairs = zip(network.reactions, network.full(flags, lanes_of(network, scope)), strict=True)
-    return Failure.HAZARD.first([any_entry(flag, len(r.shape)) for r, flag in pairs])
+    pairs, lanes = zip(network.reactions, flags, strict=True), lanes_of(network, scope)
+    return Failure.HAZARD.first([any_flagged(flag, r.shape, lanes) for r, flag in pairs])

@@ -15,7 +15,7 @@ from jaxssm.reactions import laws
 from jaxssm.reactions.binder import ONE_ENTRY, Binder
 from jaxssm.reactions.counting import LARGEST_COUNT, amount, signed
 from jaxssm.reactions.dims import RESERVED, Variables, written_over
-from jaxssm.reactions.entries import Shape, any_entry
+from jaxssm.reactions.entries import Shape, any_flagged
 from jaxssm.reactions.expressions import (
     ZERO,
     Expression,
@@ -70,7 +70,7 @@ class Start(NamedTuple):
             value, valid = amount(Name("drawn"), {"drawn": drawn}, discrete)
             valid &= usable
         value = jnp.broadcast_to(jnp.where(valid, value, 0), draws.shape)
-        invalid = any_entry(~jnp.broadcast_to(valid, draws.shape), len(entries))
+        invalid = any_flagged(~valid, entries, stream.shape)
         return value.reshape(self.shape + stream.shape), ~invalid
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxssm.reactions.counting import amount
-from jaxssm.reactions.entries import any_entry
+from jaxssm.reactions.entries import any_flagged
 from jaxssm.reactions.expressions import evaluate
 from jaxssm.reactions.laws import with_draws
 from jaxssm.reactions.network import Network
@@ -42,7 +42,7 @@ def assign(
             else:
                 new = evaluate(value, scope)
                 usable = jnp.isfinite(new)
-            wrong = any_entry(~jnp.broadcast_to(valid & usable, draws.shape), len(shape))
+            wrong = any_flagged(~(valid & usable), shape, stream.shape)
             parts = [jnp.broadcast_to(new, draws.shape)]
             if len(places) > 1:
                 parts = _over_stages(draws, [read(before, p) for p in places], parts[0], discrete)

@@ -50,7 +50,8 @@ def consumptions(network: Network, index: int) -> list[Consumption]:
 
 
 @functools.lru_cache(maxsize=64)
-def schedule_of(network: Network) -> Schedule:
+def schedule_of(network: Network, widest: int | None) -> Schedule:
+    """Returns the schedule, with at most `widest` entries in a round if that is given."""
     uses = [consumptions(network, j) for j in range(len(network.reactions))]
     consumed = tuple(dict.fromkeys(name_of(use.place) for found in uses for use in found))
     ends = np.cumsum([0, *(math.prod(network.shape(name)) for name in consumed)])
@@ -65,9 +66,7 @@ def schedule_of(network: Network) -> Schedule:
     bounded = np.flatnonzero(table[:-1, 0, 0] < ends[-1])
     slots = table[bounded, :, 0].tolist()
     # As few rounds as the order allows are made equally wide, so that few entries are blank.
-    width = math.ceil(len(slots) / max(1, len(_rounds(slots, len(slots)))))
-    # Alone in its round, a reaction skips those of the sampler's branches that its means never take.
-    width = width if network.indexed else min(width, 1)
+    width = math.ceil(len(slots) / max(1, len(_rounds(slots, widest or len(slots)))))
     rounds = _rounds(slots, width)
     entries = np.full((len(rounds), width), count, np.int32)
     for row, members in zip(entries, rounds, strict=True):

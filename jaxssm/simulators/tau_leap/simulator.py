@@ -1,9 +1,11 @@
 """Tau-leaping that never takes more of a species than there is."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +14,7 @@ from jaxssm.reactions.expressions import constant_values, evaluate
 from jaxssm.reactions.network import Network
 from jaxssm.reactions.places import name_of
 from jaxssm.runtime.arrays import Array, as_float
+from jaxssm.runtime.execution.layout import CPU_BLOCK_LANES
 from jaxssm.runtime.random import counts
 from jaxssm.runtime.random.gamma import gamma
 from jaxssm.runtime.random.streams import Stream
@@ -59,7 +62,11 @@ class TauLeap(FixedStep):
     def guided_step(
         self, network: Network, stream: Stream, scope: Scope, size: Array, guide: StepGuide | None
     ) -> tuple[dict[str, Array], Array, Array]:
-        lanes, schedule = stream.shape, schedule_of(network)
+        lanes, widest = stream.shape, None
+        if not network.indexed and jax.default_backend() == "cpu":
+            # A wider round would outgrow the core's cache. The width changes no draw.
+            widest = max(1, CPU_BLOCK_LANES // math.prod(lanes))
+        schedule = schedule_of(network, widest)
         hazards, faults = [], []
         for reaction in network.reactions:
             law = evaluate(reaction.law, scope)
