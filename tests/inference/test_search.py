@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxssm.inference.infer.pareto import pareto_smoothed
+from jaxssm.inference.search.adaptation import AdaptationState
+from jaxssm.inference.search.batches import Batch
+from jaxssm.inference.search.locate import Located
 from jaxssm.inference.search.mixture import Mixture, joined
 from jaxssm.inference.search.modes import clusters
 from jaxssm.inference.search.row_by_row import WidenedPriors
@@ -72,3 +75,11 @@ def test_only_vague_priors_from_zero_are_widened_and_they_keep_a_density():
     points = wide.sample(Seed.of(1), 20_000)
     assert_mean(np.exp(priors.evaluate(points)[1] - wide.evaluate(points)[1]), 1)
     assert np.mean(wide.values(points)["a"] < 1e-3) > 0.01
+
+
+def test_starting_points_leave_out_a_mode_that_was_dropped():
+    position = np.random.default_rng(0).normal(size=(256, 2)) + 30 * (np.arange(256) >= 32)[:, None]
+    log_weights = np.where(np.arange(256) < 32, 0.0, -25)
+    batch = Batch(position, log_weights, log_weights, np.zeros(256))
+    state = AdaptationState(Mixture.single(np.zeros(2), np.eye(2)), None, None, batch)
+    assert np.abs(Located(None, state, True).points(Seed.of(0))).max() < 5

@@ -60,8 +60,13 @@ class Located(NamedTuple):
             batch.position
         )
         log_weights = np.full(len(nearest), -np.inf)
-        for mode, share in enumerate(mixture.mode_shares):
-            own = (nearest == mode) & np.isfinite(batch.log_weights)
+        for number, (mode, share) in enumerate(
+            zip(mixture.by_mode(), mixture.mode_shares, strict=True)
+        ):
+            # The last round may hold draws from a mode that has since been dropped.
+            own = (
+                (nearest == number) & np.isfinite(batch.log_weights) & _within(mode, batch.position)
+            )
             if own.any():
                 even = weights.flattened_to(batch.log_weights[own], own.sum() / 4)
                 log_weights[own] = even - weights.log_sum(even) + np.log(share)
@@ -71,11 +76,9 @@ class Located(NamedTuple):
 
     def missed_modes(self, position: np.ndarray) -> list[str]:
         """Return a warning if another sampler's draws leave out a mode that holds much mass."""
-        mixture, size = self.state.mixture, position.shape[1]
+        mixture = self.state.mixture
         for mode, share in zip(mixture.by_mode(), mixture.mode_shares, strict=True):
-            mean, covariance = mode.moments()
-            distances = squared_distance(position, mean, np.linalg.cholesky(covariance))
-            held = np.mean(distances < 2 * stats.chi2.ppf(0.999, size))
+            mean, held = mode.moments()[0], np.mean(_within(mode, position))
             if share > 0.1 and held < share / 10 and not self._is_amid(mean, position):
                 values = evaluated_priors(self.adaptation.problem, mean[None])[0]
                 place = [f"{n} = {v[0]:.3g}" for n, v in flattened(values, 1).items()]
@@ -99,6 +102,13 @@ class Located(NamedTuple):
         return any(
             squared_distance(mean[None], m, np.linalg.cholesky(c)) < limit for m, c in shapes
         )
+
+
+def _within(mode: Mixture, position: np.ndarray) -> np.ndarray:
+    """Say which positions lie inside a wide ellipsoid around the mode."""
+    mean, covariance = mode.moments()
+    distances = squared_distance(position, mean, np.linalg.cholesky(covariance))
+    return distances < 2 * stats.chi2.ppf(0.999, len(mean))
 
 
 @dataclass
