@@ -52,8 +52,8 @@ REFERENCES = {
         },
         -492.0,
     ),
-    # These are from a long run of pmmh.
-    "sir_large": Reference({"beta": (-6.61, 0.18), "gamma": (0.12, 0.18)}, None),
+    # These are from 4 chains of 1,500 draws by pmmh, so the means are good to about 0.08 sd.
+    "sir_large": Reference({"beta": (-6.606, 0.188), "gamma": (0.125, 0.185)}, None),
 }
 
 
