@@ -37,6 +37,8 @@ _DRAWS_PER_PARAMETER = 32
 # An accelerator is idle on small batches, so its blocks are laid out for larger ones.
 _ACCELERATOR_RUNS = 4096
 _ROUGH_PARTICLES = 32
+# A draw counts for nothing if its log weight is this far below the largest.
+_NEGLIGIBLE_WEIGHT = 8.0
 # The shares of the time limit by which each search, and then the adaptation, must have ended.
 _DEADLINES = {"row by row": 0.3, "tempering": 0.55, "from start": 0.65, "adapting": 0.85}
 
@@ -63,10 +65,10 @@ class Located(NamedTuple):
         for number, (mode, share) in enumerate(
             zip(mixture.by_mode(), mixture.mode_shares, strict=True)
         ):
+            own = (nearest == number) & np.isfinite(batch.log_weights)
             # The last round may hold draws from a mode that has since been dropped.
-            own = (
-                (nearest == number) & np.isfinite(batch.log_weights) & _within(mode, batch.position)
-            )
+            least = batch.log_weights[own].max(initial=-np.inf) - _NEGLIGIBLE_WEIGHT
+            own &= _within(mode, batch.position) | (batch.log_weights > least)
             if own.any():
                 even = weights.flattened_to(batch.log_weights[own], own.sum() / 4)
                 log_weights[own] = even - weights.log_sum(even) + np.log(share)
