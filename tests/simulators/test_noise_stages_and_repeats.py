@@ -198,15 +198,13 @@ def test_a_drifting_rate_is_recovered_with_bands_that_cover():
     )
     priors = {"beta": dist.LogNormal(np.log(0.24), 0.1), "drift": dist.LogNormal(np.log(0.1), 0.2)}
     weeks, ranks = np.arange(7, 85, 7), []
-    for seed in range(6):
+    for seed in range(8):
         keys = jax.random.split(jax.random.key(seed))
         truth = {
             name: law.sample(key) for (name, law), key in zip(priors.items(), keys, strict=True)
         }
         path = ssm.simulate(seed, model, truth, weeks)
-        fit = ssm.infer(
-            seed, model, path.data(), priors, ess=30, filter=ssm.Bootstrap(256), max_particles=256
-        )
+        fit = ssm.infer(seed, model, path.data(), priors, ess=50, filter=ssm.Bootstrap(256))
         rates = fit.predict(seed, paths=100).states["beta"][:, :-1]
         ranks.append((rates < path.states["beta"][0, :-1]).mean(axis=0))
         # The prior alone would leave the last rates with an sd of 0.35.
