@@ -1,11 +1,7 @@
 """Studies of outbreaks."""
 
-import numpy as np
 import numpyro.distributions as dist
 
-from jaxssm.data.table import Data
-from jaxssm.forward.simulate import simulate
-from jaxssm.forward.simulate_events import simulate_events
 from jaxssm.models.reaction_model.model import ReactionModel
 from jaxssm.runtime.errors import ModelError
 from jaxssm.studies.study import Source, Study, bundled, users_data
@@ -14,9 +10,6 @@ _SIR = """
 infection: S + I -> 2 I, rate = beta
 removal:   I -> R,       rate = gamma
 """
-_SEED = 1967
-# Many outbreaks die out early, so this many are simulated and the first major one is kept.
-_CANDIDATES = 32
 
 
 def abakaliki(data: Source = None) -> Study:
@@ -56,12 +49,7 @@ def sir_large(data: Source = None) -> Study:
         _SIR, initial={"S": 999, "I": 1, "R": 0}, observe={"not_removed": "S + I"}
     )
     params = {"beta": 0.0013, "gamma": 1.0}
-    if (table := users_data(data, "not_removed")) is None:
-        paths = simulate_events(_SEED, model.replace(t0=0), params, 200, paths=_CANDIDATES)
-        removals = next(t for path in paths if len(t := path.times_of("removal")) > 200)
-        # A float32 clock may give two removals the same time.
-        times, counts = np.unique(removals, return_counts=True)
-        table = Data(times, {"not_removed": 1000 - np.cumsum(counts)})
+    table = users_data(data, "not_removed") or bundled("sir_large")
     return Study(model, table, dict.fromkeys(params, dist.Exponential(0.001)), params)
 
 
@@ -106,7 +94,4 @@ def seitl(data: Source = None, *, stages: int = 1) -> Study:
         "rho": dist.Uniform(0.0, 1.0),
     }
     params = {"R0": 7.0, "D_lat": 1.0, "D_inf": 4.0, "alpha": 0.5, "D_imm": 10.0, "rho": 0.65}
-    if (table := users_data(data, "obs")) is None:
-        paths = simulate(_SEED, model, params, np.arange(1, 60), paths=_CANDIDATES)
-        table = paths.data(int(np.argmax(paths.states["L"][:, -1] > 100)))
-    return Study(model, table, priors, params)
+    return Study(model, users_data(data, "obs") or bundled(f"seitl_{int(stages)}"), priors, params)

@@ -6,17 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 
-from jaxssm.forward.simulate import simulate
 from jaxssm.models.reaction_model.model import ReactionModel
 from jaxssm.runtime.arrays import Array, as_float
 from jaxssm.runtime.errors import one_of
 from jaxssm.simulators.gillespie.simulator import Gillespie
 from jaxssm.studies.study import Source, Study, bundled, users_data
 
-_SEED = 1925
 _NOISES = {"gaussian": "Normal", "cauchy": "Cauchy"}
 _AUTOREGULATION = """
 binding:       DNA + P2 -> 0,    rate = c1
@@ -108,7 +105,7 @@ def lotka_volterra(
         simulator=Gillespie(max_events=10_000),
     )
     params = {"c1": 1.0, "c2": 0.005, "c3": 0.6}
-    table = users_data(data, *columns) or simulate(_SEED, model, params, np.arange(0, 31, 2)).data()
+    table = users_data(data, *columns) or bundled(f"lotka_volterra_{noise}", *columns)
     return Study(model, table, _log_uniform(params), params)
 
 
@@ -139,7 +136,7 @@ def autoregulation(data: Source = None, *, variant: str = "d1") -> Study:
         model = ReactionModel(
             _AUTOREGULATION, initial=initial, observe=observe, simulator=simulator
         )
-        table = users_data(data, "protein") or simulate(_SEED, model, params, np.arange(237)).data()
+        table = users_data(data, "protein") or bundled(f"autoregulation_{variant}")
         return Study(model, table, _log_uniform(params) | known, params)
     observe = {
         "rna": f"Normal(RNA, {1 if variant == 'd1' else 0.1})",

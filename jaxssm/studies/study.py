@@ -30,10 +30,14 @@ class Study:
     params: Mapping[str, float]
 
 
-def bundled(name: str) -> Data:
-    """Read one of the tables that ship with the package."""
+def bundled(name: str, *columns: str) -> Data:
+    """Read one of the tables that ship with the package, or else just these `columns` of it.
+
+    Simulated tables are files too, since a release may change the numbers that a seed gives.
+    """
     with (importlib.resources.files("jaxssm.studies") / "data" / f"{name}.csv").open("rb") as file:
-        return read_csv(file)
+        data = read_csv(file)
+    return Data(data.times, {column: data[column] for column in columns}) if columns else data
 
 
 def users_data(source: Source, *columns: str) -> Data | None:

@@ -1,3 +1,5 @@
+import hashlib
+
 import numpy as np
 import pytest
 
@@ -12,10 +14,8 @@ STUDIES = [
     ("autoregulation", {"variant": "d2"}, 100),
     ("seitl", {"stages": 2}, 59),
     ("sir_large", {}, None),
-    pytest.param(
-        "lotka_volterra", {"noise": "cauchy", "prey_only": True}, 16, marks=pytest.mark.slow
-    ),
-    pytest.param("autoregulation", {"variant": "cauchy"}, 237, marks=pytest.mark.slow),
+    ("lotka_volterra", {"noise": "cauchy", "prey_only": True}, 16),
+    ("autoregulation", {"variant": "cauchy"}, 237),
 ]
 
 
@@ -27,10 +27,29 @@ def test_a_study_is_ready_to_fit_and_takes_a_users_csv(name, options, rows, tmp_
     assert set(Problem(study.model, study.data, study.priors).process.parameters) == set(
         study.params
     )
-    assert make(**options).data.to_frame().equals(study.data.to_frame())
     study.data[:5].to_frame().to_csv(tmp_path / "own.csv")
     own = make(tmp_path / "own.csv", **options).data
     np.testing.assert_allclose(own.to_frame(), study.data[:5].to_frame())
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "digest"),
+    [
+        ("sir_large", {}, "4b77f7250f41"),
+        ("seitl", {"stages": 1}, "9938e3d0ceec"),
+        ("seitl", {"stages": 2}, "c2d176ef102e"),
+        ("seitl", {"stages": 4}, "9293de0f3475"),
+        ("lotka_volterra", {}, "f02486c06083"),
+        ("lotka_volterra", {"noise": "cauchy"}, "7d0eacd02810"),
+        ("lotka_volterra", {"prey_only": True}, "6c9720d6fee2"),
+        ("autoregulation", {"variant": "gaussian"}, "72dbf733bd6d"),
+        ("autoregulation", {"variant": "cauchy"}, "07dea1d129ce"),
+    ],
+)
+def test_a_study_keeps_the_data_of_the_first_release(name, options, digest):
+    data = getattr(ssm.studies, name)(**options).data
+    table = np.stack([data.times, *(data[column] for column in data.columns)])
+    assert hashlib.sha256(table.tobytes()).hexdigest().startswith(digest)
 
 
 def test_the_command_prints_a_summary_and_saves_a_plot(tmp_path, capsys):
