@@ -23,7 +23,7 @@ from jaxssm.runtime.random.gamma import gamma as draw_gamma
 from jaxssm.runtime.random.streams import Key, Seed, Stream
 
 __all__ = ["binomial", "exits", "gamma", "poisson"]
-_INTERVAL = np.uint32(0xD1CE0000)
+_INTERVAL = np.uint32(0)
 
 
 def poisson(key: Key, mean: Any) -> jax.Array:
@@ -121,9 +121,9 @@ def exits(key: Key, n: Any, rates: Any, dt: Any) -> jax.Array:
 def _competing(stream: Stream, left: Array, *shares: Array) -> list[Array]:
     """Draw each route as a binomial share of those that the earlier routes left."""
     later = list(itertools.accumulate(reversed(shares)))[::-1]
-    stay, scale = jnp.exp(-later[0]), -jnp.expm1(-later[0]) / jnp.where(later[0] > 0, later[0], 1)
+    scales = counts.exit_scales(later[0])
     chances = [
-        jnp.where(share > 0, jnp.minimum(share * scale / (stay + rest * scale), 1), 0)
+        jnp.minimum(counts.exit_chance(share, rest, *scales), 1)
         for share, rest in zip(shares, later, strict=True)
     ]
 
@@ -157,11 +157,10 @@ def _like(n: Array, values: Array, valid: Array) -> Array:
 def _sample(sampler: Callable[..., Any], key: Key, *arguments: Array) -> Any:
     """Draw once for each entry of the broadcast arguments."""
     words, arguments = Seed.of(key).words, tuple(jnp.broadcast_arrays(*arguments))
-    # The interval keeps these numbers apart from those that `jax.random` makes of the same key.
-    stream = Stream(jnp.asarray(words[0]), jnp.asarray(words[1]), _INTERVAL)
-    if shape := arguments[0].shape:
-        # Entries count up from the key, so without a hash the seeds 0 and 1 would share draws.
-        stream = stream.branch("entries").spread(shape)
+    # Entries count up from the key, so without a hash the seeds 0 and 1 would share draws. Its
+    # label keeps these numbers apart from those that `jax.random` makes of the same key.
+    key0, key1 = jnp.asarray(Seed(words).child("ssm.random").words)
+    stream = Stream(key0, key1, _INTERVAL).spread(arguments[0].shape)
     return _batched(sampler)(stream.key0, stream.key1, *map(lax.stop_gradient, arguments))
 
 

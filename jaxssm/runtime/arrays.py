@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -37,6 +37,19 @@ def on_host() -> Iterator[None]:
         yield
 
 
+def on_cpu(devices: Sequence[Any] = ()) -> bool:
+    """Returns whether these devices, or else the default one, are CPUs and not accelerators."""
+    return (devices[0].platform if devices else jax.default_backend()) == "cpu"
+
+
+def if_any(mask: Array, general: Callable[[], Tree], shortcut: Callable[[], Tree]) -> Tree:
+    """Returns `general()`, or the `shortcut` that gives the same where no lane of `mask` is set.
+
+    An accelerator takes no shortcut, since the test would be a round trip to the host.
+    """
+    return jax.lax.cond(jnp.any(mask), general, shortcut) if on_cpu() else general()
+
+
 def is_traced(tree: Tree = None) -> bool:
     """Returns whether the call is inside a user's `jit`, `vmap` or `grad`."""
     # Under `jit` even an array made from constants is a tracer.
@@ -56,7 +69,7 @@ def running_sum(values: Array) -> Array:
     On a CPU, products with a small triangular matrix take a third of the time of XLA's own scan.
     """
     values, (rows, length) = as_float(values), values.shape
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return jnp.cumsum(values, axis=1)
     side = length if length <= 2 * _TRIANGLE else _TRIANGLE
     triangle = np.triu(np.ones((side, side), values.dtype))

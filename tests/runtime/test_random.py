@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 from jaxssm.runtime.errors import ModelError
-from jaxssm.runtime.numerics.logarithm import positive_log
-from jaxssm.runtime.random.streams import Seed, Stream, threefry, to_uniform
+from jaxssm.runtime.numerics.elementary import positive_log
+from jaxssm.runtime.random.generators import threefry
+from jaxssm.runtime.random.streams import Seed, Stream, to_uniform
 
 FALSE_ALARM = 1e-4
 

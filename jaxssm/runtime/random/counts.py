@@ -1,92 +1,85 @@
-"""Vectorised Poisson and binomial samplers that stay exact for large means in float32.
+"""Vectorised Poisson and binomial samplers that are exact to the rounding of the floats in use.
 
-Small means are drawn by inversion, large ones by Hörmann's (1993) transformed rejection, PTRS
-and BTRS. A candidate is held as its distance from the mean's whole part, because float32 cannot
-hold every count past 2^24.
+Small means are drawn by summing masses. Large ones are drawn in float32 by a quantile function, and
+in float64 by Hörmann's (1993) transformed rejection, PTRS and BTRS. Such a count is held as its
+distance from the mean's whole part, because float32 cannot hold every count past 2^24.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxssm.runtime.arrays import Array, as_float
+from jaxssm.runtime.arrays import Array, as_float, if_any
+from jaxssm.runtime.numerics.elementary import log_complement, stay_and_leave
+from jaxssm.runtime.random.quantiles import LEAST_MEAN, count_offset
 from jaxssm.runtime.random.rejection import ATTEMPTS, by_rejection
-from jaxssm.runtime.random.streams import Stream, to_uniform
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.runtime.random.summation import by_summation
 
 LARGEST_MEAN = 2e9
-_SMALL_MEAN = 10.0
-# Below a mean of 10, the mass beyond this many terms is under 1e-11.
-_INVERSION_TERMS = 40
-# Up to this mean, later terms are negligible even in float64, so leaving them out changes no draw.
-_TINY_MEAN, _FEW_TERMS = 0.5, 16
 
 
 def poisson(stream: Stream, mean: Array) -> Array:
     """Draws one Poisson count per lane, for means from 0 to `LARGEST_MEAN`."""
-    mean = jnp.broadcast_to(as_float(mean), stream.shape).ravel()
-    whole = jnp.floor(mean)
-    small = _by_inversion(stream.flat(), mean, lambda: (-mean, lambda k: mean * (1 / k)))
-    fixed = _Poisson(whole, mean - whole)
-    offset = by_rejection(stream.flat(), mean >= _SMALL_MEAN, _poisson_attempt, fixed)
-    return jnp.where(mean < _SMALL_MEAN, small, whole.astype(np.int32) + offset).reshape(
-        stream.shape
-    )
+    lanes, mean = stream.flat(), jnp.broadcast_to(as_float(mean), stream.shape).ravel()
+    is_large = mean >= LEAST_MEAN
+
+    def with_large() -> Array:
+        whole = jnp.floor(mean)
+        if mean.dtype == np.float32:
+            offset = count_offset(lanes.normal(), mean - whole, mean, 1.0)
+        else:
+            offset = by_rejection(lanes, is_large, _poisson_attempt, _Poisson(whole, mean - whole))
+        return jnp.where(is_large, jnp.maximum(whole.astype(np.int32) + offset, 0), small)
+
+    small = by_summation(lanes, mean, lambda: (-mean, lambda k: mean * (1 / k)))
+    return if_any(is_large, with_large, lambda: small).reshape(stream.shape)
 
 
 def binomial(stream: Stream, trials: Array, p: Array) -> Array:
     """Draws one binomial count per lane, for integer `trials`."""
     trials = jnp.broadcast_to(trials, stream.shape).ravel().astype(np.int32)
-    p = jnp.broadcast_to(as_float(p), stream.shape).ravel()
+    lanes, p = stream.flat(), jnp.broadcast_to(as_float(p), stream.shape).ravel()
     mirrored, p = p > 0.5, jnp.minimum(p, 1 - p)
     n = as_float(trials)
     mean = n * p
-    whole = jnp.floor(mean)
+    is_large = mean >= LEAST_MEAN
 
     def recurrence() -> tuple[Array, Callable[[int], Array]]:
         odds = p / (1 - p)
         top = odds * (n + 1)
-        return n * jnp.log1p(-p), lambda k: top * (1 / k) - odds
+        return n * log_complement(p), lambda k: top * (1 / k) - odds
 
-    small = jnp.minimum(_by_inversion(stream.flat(), mean, recurrence), trials)
-    fixed = _Binomial(whole, mean - whole, n - whole, p)
-    offset = by_rejection(stream.flat(), mean >= _SMALL_MEAN, _binomial_attempt, fixed)
-    hits = jnp.where(mean < _SMALL_MEAN, small, whole.astype(np.int32) + offset)
+    def with_large() -> Array:
+        whole = jnp.floor(mean)
+        if mean.dtype == np.float32:
+            offset = count_offset(lanes.normal(), mean - whole, mean * (1 - p), 1 - 2 * p)
+        else:
+            law = _Binomial(whole, mean - whole, n - whole, p)
+            offset = by_rejection(lanes, is_large, _binomial_attempt, law)
+        return jnp.where(is_large, whole.astype(np.int32) + offset, small)
+
+    small = by_summation(lanes, mean, recurrence)
+    hits = jnp.clip(if_any(is_large, with_large, lambda: small), 0, trials)
     return jnp.where(mirrored, trials - hits, hits).reshape(stream.shape)
 
 
-def _by_inversion(
-    stream: Stream, mean: Array, recurrence: Callable[[], tuple[Array, Callable[[int], Array]]]
-) -> Array:
-    """Counts the upper tails that exceed a uniform, given log P(0) and P(k) / P(k - 1)."""
+def exit_scales(total: Array) -> tuple[Array, Array]:
+    """Returns the chance to stay, and that to leave per unit of `total`, which is sum(rates) dt."""
+    stay, leave = stay_and_leave(total)
+    return stay, leave / jnp.where(total > 0, total, 1)
 
-    def draw() -> Array:
-        coarse, fine = stream.bits(ATTEMPTS)
-        # The second word resolves the rare firings of a tiny mean, down to 2^-46.
-        u = (as_float(coarse >> np.uint32(9)) + to_uniform(fine)) * 2.0**-23
-        log_zero, ratio = recurrence()
-        mass, tail = jnp.exp(log_zero), -jnp.expm1(log_zero)
-        # Rounding may leave a little of the tail unspent. A draw there stops where the mass ends.
-        negligible = tail * jnp.finfo(u.dtype).eps / 16
 
-        def count(terms: int, mass: Array, tail: Array) -> Array:
-            # All the terms in one kernel cost less than a loop that stops early.
-            found = jnp.zeros(u.shape, np.int32)
-            for k in range(1, terms):
-                mass = mass * ratio(k)
-                found += (u < tail) & (mass > negligible)
-                tail = tail - mass
-            return found
+def exit_chance(own: Array, with_later: Array, stay: Array, scale: Array) -> Array:
+    """Returns the chance to take a route, for those that no earlier route took.
 
-        many, few = (functools.partial(count, terms) for terms in (_INVERSION_TERMS, _FEW_TERMS))
-        return lax.cond(jnp.any(small & (mean > _TINY_MEAN)), many, few, mass, tail)
-
-    small = (mean > 0) & (mean < _SMALL_MEAN)
-    return lax.cond(jnp.any(small), draw, lambda: jnp.zeros(mean.shape, np.int32))
+    `own` is its rate x dt, and `with_later` adds those of the routes still to come. The divisor is
+    written as a sum, since 1 - x loses digits.
+    """
+    return jnp.where(own > 0, own * scale / (stay + with_later * scale), 0)
 
 
 def _negative_log_mass(y: Array, mean: Array, excess: Array) -> Array:

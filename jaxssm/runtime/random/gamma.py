@@ -1,11 +1,17 @@
-"""A vectorised Gamma sampler, by the rejection method of Marsaglia and Tsang (2000)."""
+"""A vectorised Gamma sampler.
+
+It uses a quantile function in float32, and in float64 the rejection of Marsaglia and Tsang (2000).
+"""
 
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxssm.runtime.arrays import Array, as_float
+from jaxssm.runtime.numerics.elementary import positive_log
+from jaxssm.runtime.random.quantiles import LEAST_SHAPE, log_gamma_ratio
 from jaxssm.runtime.random.rejection import ATTEMPTS, by_rejection
 from jaxssm.runtime.random.streams import Stream
 
@@ -26,22 +32,20 @@ def log_gamma(stream: Stream, shape: Array) -> Array:
 
 
 def _boosted(stream: Stream, shape: Array) -> tuple[Array, Array]:
-    """Returns a draw whose shape is at least 1, and the log of a factor that gives it `shape`.
+    """Returns a positive value and the log of a factor, whose product is the draw.
 
-    Gamma(a) is Gamma(a + 1) U^(1 / a).
+    A small shape is raised by two, since Gamma(a) is Gamma(a + 1) U^(1 / a).
     """
     lanes, shape = stream.flat(), jnp.broadcast_to(as_float(shape), stream.shape).ravel()
-    small = shape < 1
-    d = shape + small - 1 / 3
-    normal = _UNIT * as_float(by_rejection(lanes, d < jnp.inf, _attempt, d, attempts_for_all=1))
-    w = jnp.maximum(normal * lax.rsqrt(9 * d), -1)
-    log_factor = lax.cond(
-        small.any(),
-        lambda: jnp.where(small, jnp.log(lanes.uniforms(ATTEMPTS)[0]) / shape, 0),
-        lambda: jnp.zeros_like(shape),
-    )
-    # For a large shape, 1 + w would round away most of the digits of w.
-    value = jnp.where(w > -0.5, d + d * (w * (3 + w * (3 + w))), d * (1 + w) ** 3)
+    small, (u, v) = shape < LEAST_SHAPE, lanes.uniforms(ATTEMPTS)
+    log_factor = jnp.where(small, positive_log(u) / shape + positive_log(v) / (shape + 1), 0)
+    value = jnp.where(small, shape + 2, shape)
+    if shape.dtype == np.float32:
+        log_factor += log_gamma_ratio(lanes.normal(), value)
+    else:
+        d = value - 1 / 3
+        normal = _UNIT * as_float(by_rejection(lanes, d < jnp.inf, _attempt, d, attempts_for_all=1))
+        value = d * (1 + jnp.maximum(normal * lax.rsqrt(9 * d), -1)) ** 3
     return value.reshape(stream.shape), log_factor.reshape(stream.shape)
 
 

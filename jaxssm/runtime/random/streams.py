@@ -1,6 +1,7 @@
-"""Counter-based random numbers: Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw 2011).
+"""Counter-based random numbers.
 
-A number is addressed by (lane, interval, counter), so no layout of the work can change it.
+A number is addressed by (lane, interval, counter), so no layout of the work can change it. Each
+lane has a key from Threefry, and the cheaper pcg4d hashes that key with the rest of the address.
 """
 
 import math
@@ -14,33 +15,15 @@ from jax.scipy.special import ndtri
 
 from jaxssm.runtime.arrays import Array, float_type
 from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.random.generators import pcg4d, threefry
+from jaxssm.runtime.random.quantiles import to_normal
 
 # What a user gives as `key`: an integer seed or one JAX key.
 Key = int | np.integer | np.ndarray | jax.Array
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_PARITY = np.uint32(0x1BD11BDA)
-
-
-def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Array, Array]:
-    """Encrypts two counter words under a key of two words, which gives 64 random bits.
-
-    It uses plain array operations, so that XLA fuses it with its users and NumPy can run it too.
-    """
-    schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
-    word0, word1 = word0 + key0, word1 + key1
-    for injection in range(1, 6):
-        for bits in _ROTATIONS[:4] if injection % 2 else _ROTATIONS[4:]:
-            word0 = word0 + word1
-            word1 = (word1 << np.uint32(bits) | word1 >> np.uint32(32 - bits)) ^ word0
-        word0 = word0 + schedule[injection % 3]
-        # In any other order, XLA stores every key plus its number as one more array to read.
-        word1 = word1 + schedule[(injection + 1) % 3] + np.uint32(injection)
-    return word0, word1
-
-
-# This is traced once per shape instead of once per use.
+# These are traced once per shape instead of once per use.
 _traced_threefry = jax.jit(threefry, inline=True)
+_traced_pcg4d = jax.jit(pcg4d, inline=True)
 
 
 def to_uniform(bits: Array) -> Array:
@@ -60,7 +43,7 @@ def _label_word(label: str) -> np.uint32:
 
 
 def _word(value: Array) -> Array:
-    return jnp.asarray(value).astype(np.uint32)
+    return jnp.asarray(_label_word(value) if isinstance(value, str) else value).astype(np.uint32)
 
 
 class Stream(NamedTuple):
@@ -92,7 +75,7 @@ class Stream(NamedTuple):
     def for_entries(self, numbers: Array) -> "Stream":
         """Returns a stream of its own for each of `numbers`, whose axes come before the lanes.
 
-        Threefry's outputs are independent from one key to the next, so this needs no hashing.
+        The generators' outputs are independent from one key to the next, so this needs no hashing.
         """
         numbers = _word(numbers)
         key1 = self.key1 + numbers.reshape(numbers.shape + (1,) * self.key1.ndim)
@@ -107,8 +90,7 @@ class Stream(NamedTuple):
 
     def bits(self, counter: Array) -> tuple[Array, Array]:
         """Returns two random 32-bit words per lane, for a counter that is a number or a label."""
-        word = _label_word(counter) if isinstance(counter, str) else counter
-        return _traced_threefry(self.key0, self.key1, _word(word), self.interval)
+        return _traced_pcg4d(_word(counter), self.key1, self.key0, self.interval)[2:]
 
     def branch(self, counter: Array) -> "Stream":
         """Returns an independent stream, for a purpose named by a label or a number."""
@@ -120,7 +102,8 @@ class Stream(NamedTuple):
         return to_uniform(first), to_uniform(second)
 
     def normal(self, counter: Array = 0) -> Array:
-        return ndtri(self.uniforms(counter)[0])
+        bits = self.bits(counter)[0]
+        return to_normal(bits) if float_type() == np.float32 else ndtri(to_uniform(bits))
 
     def jax_keys(self, counter: Array = 0) -> Array:
         """Returns one JAX key per lane, for users' own simulators."""

@@ -12,7 +12,7 @@ from jax import lax
 from jaxssm.reactions.expressions import evaluate
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, Tree, as_float, total
-from jaxssm.runtime.numerics.logarithm import positive_log
+from jaxssm.runtime.numerics.elementary import positive_log
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import Failure, Scope, Window, unusable
 

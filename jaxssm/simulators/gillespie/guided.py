@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, total
-from jaxssm.runtime.numerics.logarithm import positive_log
+from jaxssm.runtime.numerics.elementary import positive_log
 from jaxssm.simulators.gillespie.direct import Jumps, LaneConstants, Lanes
 from jaxssm.simulators.protocol import Guide
 

@@ -102,17 +102,14 @@ def _binomial_firings(
     """
     rank = len(stream.shape)
     simple = bool((schedule.losses == 1).all() and not schedule.spares.any())
-    stays, scales = jnp.exp(-taken), -jnp.expm1(-taken) / jnp.where(taken > 0, taken, 1)
+    stays, scales = counts.exit_scales(taken)
 
     def fire(left: Array, round_: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         """Draws each entry's firings from its scarcest reactant, and takes what they use."""
         entries, slots, losses, spares, exits, later, tilt = round_
         losses, spares = (against_lanes(a, 2, rank) for a in (losses, spares))
-        have, scale = _get(left, slots), _get(scales, slots)
-        # The divisor is the probability that no earlier entry took the molecule. It is written as
-        # a sum, since 1 - x loses digits.
-        chances = jnp.where(exits > 0, exits * scale / (_get(stays, slots) + later * scale), 0)
-        rooms = have
+        chances = counts.exit_chance(exits, later, _get(stays, slots), _get(scales, slots))
+        rooms = have = _get(left, slots)
         if not simple:
             # Three molecules have room for one pairing, but the hazard counts on all three.
             count = _get(amounts, slots)
