@@ -20,7 +20,31 @@ WORDS = 2**20
 # How far each order counts up before it goes on to the next lane.
 ORDERS = {"events": 2**14, "rows": 2**10, "entries": 2**8, "branches": 2**4, "lanes": 1}
 # These are dieharder's numbers for the tests that it rates as good, but for the slowest few.
-TESTS = (0, 1, 2, 3, 4, 8, 9, 10, 11, 12, 13, 15, 16, 100, 101, 102, 202, 204, 205, 206, 207, 208, 209)
+TESTS = (
+    0,
+    1,
+    2,
+    3,
+    4,
+    8,
+    9,
+    10,
+    11,
+    12,
+    13,
+    15,
+    16,
+    100,
+    101,
+    102,
+    202,
+    204,
+    205,
+    206,
+    207,
+    208,
+    209,
+)
 
 
 def words(order: str) -> Iterator[bytes]:

@@ -8,7 +8,14 @@ short. An error counts by the mass that it moves, with some extra weight on the 
 import numpy as np
 from scipy import special, stats
 
-from jaxssm.runtime.random.quantiles import (CENTRE, COUNT_POWERS, GAMMA_POWERS, LEAST_MEAN, LEAST_SHAPE, TAIL_ORIGIN,)
+from jaxssm.runtime.random.quantiles import (
+    CENTRE,
+    COUNT_POWERS,
+    GAMMA_POWERS,
+    LEAST_MEAN,
+    LEAST_SHAPE,
+    TAIL_ORIGIN,
+)
 
 
 def count_equations(mean: float, p: float) -> np.ndarray:

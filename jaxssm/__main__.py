@@ -2,11 +2,14 @@
 
 import argparse
 import os
+import platform
 import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+
+import jax
 
 from jaxssm import studies
 from jaxssm.inference.infer.sampler import LEAST_ESS, infer
@@ -39,11 +42,19 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--stages", type=int, help="for seitl: 1, 2 or 4")
     parser.add_argument("--noise", help="for lotka_volterra: gaussian or cauchy")
     parser.add_argument("--variant", help="for autoregulation: d1, d2, gaussian or cauchy")
+    parser.add_argument(
+        "--no-cache", action="store_true", help="keep no compiled code for the next run"
+    )
     return parser
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    """Fit the study that the command line names, print its summary, and save its plot."""
+def main(arguments: Sequence[str] | None = None, *, keeps_compiled_code: bool = False) -> None:
+    """Fit the study that the command line names, print its summary, and save its plot.
+
+    Args:
+        arguments: The command line. By default it is this process's own.
+        keeps_compiled_code: Whether to turn on JAX's persistent cache, for the whole process.
+    """
     from matplotlib.backend_bases import FigureCanvasBase
 
     parser = _parser()
@@ -60,6 +71,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         or plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes()
     ):
         parser.error(f"cannot write {plot}. Give --plot a .png, .pdf or .svg in a writable folder.")
+    if keeps_compiled_code and not args.no_cache:
+        _use_cache()
     began = time.perf_counter()
     try:
         study = getattr(studies, args.study)(args.data, **options)
@@ -75,6 +88,23 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"{posterior}\nfitted in {time.perf_counter() - began:.0f} s", flush=True)
     _save_plot(posterior, plot)
     print(f"plot saved to {plot}")
+
+
+def _use_cache() -> None:
+    """Turn on JAX's persistent cache, in the user's own folder unless they have named one."""
+    if not jax.config.jax_compilation_cache_dir:
+        try:
+            base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+            # Code is compiled for one processor, and machines may share a home folder.
+            folder = Path(base or Path.home() / ".cache", "jaxssm", platform.node())
+            # Whoever can write to the cache can run code, so it is private.
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        if not os.access(folder, os.W_OK):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _size(sampler: str, draws: int | None) -> dict[str, int]:
@@ -100,4 +130,4 @@ def _save_plot(posterior: Posterior, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(keeps_compiled_code=True)

@@ -150,7 +150,8 @@ class Filter(abc.ABC):
     def start(self, inputs: StepInputs) -> Step:
         """Draws equally weighted particles from the law of the initial state."""
         moved = inputs.process.start(inputs.stream, inputs.params, inputs.row)
-        live = jnp.ones(inputs.stream.shape, bool)
+        # All are live. If XLA could see that, it would take many seconds to fold the first weights.
+        live = (inputs.stream.key0 | 1) > 0
         return Step.of(moved, -math.log(self.particles), unchanged(live), live)
 
     @abc.abstractmethod

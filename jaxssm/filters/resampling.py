@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, running_sum
+from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, if_any, running_sum
 from jaxssm.runtime.random.streams import Stream
 
 # Up to this many particles, rounding picks a dead one only a few times in a million draws, so any
@@ -34,8 +34,16 @@ def to_weights(log_weights: Array) -> Array:
 
 def systematic(uniforms: Array, weights: Array) -> Array:
     """Returns the ancestors at the points (i + u) / N, with one uniform u for each run."""
-    return _replace_dead(
-        _ancestors_from_offspring(jnp.ceil(_cumulative_offspring(weights) - uniforms)), weights
+    ends = jnp.ceil(_cumulative_offspring(weights) - uniforms)
+    ancestor_indices, offspring = ancestors_from_offspring(ends), jnp.diff(ends, prepend=0)
+    # Testing for a dead parent costs far less here than by looking each parent up.
+    wrong = (offspring < 0) | ((offspring > 0) & (weights == 0))
+    wrong = as_float(wrong).max(axis=1) + (ends[:, -1] < weights.shape[1]) > 0
+    wrong &= ends[:, -1] > 0
+    return if_any(
+        wrong,
+        lambda: _replace_dead(ancestor_indices, weights),
+        lambda: jnp.minimum(ancestor_indices, weights.shape[1] - 1),
     )
 
 
@@ -44,7 +52,7 @@ def stratified(uniforms: Array, weights: Array) -> Array:
     ends = _cumulative_offspring(weights)
     stratum = jnp.clip(ends.astype(np.int32), 0, weights.shape[1] - 1)
     offsets = gather(uniforms, stratum)
-    return _replace_dead(_ancestors_from_offspring(stratum + (offsets < ends - stratum)), weights)
+    return _replace_dead(ancestors_from_offspring(stratum + (offsets < ends - stratum)), weights)
 
 
 def multinomial(uniforms: Array, weights: Array) -> Array:
@@ -61,7 +69,7 @@ def residual(uniforms: Array, weights: Array) -> Array:
     ends, rest = running_sum(copies), expected - copies
     rest = jnp.where(rest.sum(1, keepdims=True) > 0, rest, weights)
     certain = unchanged(weights) < ends[:, -1:]
-    return jnp.where(certain, _ancestors_from_offspring(ends), multinomial(uniforms, rest))
+    return jnp.where(certain, ancestors_from_offspring(ends), multinomial(uniforms, rest))
 
 
 SCHEMES: dict[str, Callable[[Array, Array], Array]] = {
@@ -100,7 +108,7 @@ def _cumulative_offspring(weights: Array) -> Array:
     return running_sum(weights * (weights.shape[1] / _safe_total(weights)))
 
 
-def _ancestors_from_offspring(ends: Array) -> Array:
+def ancestors_from_offspring(ends: Array) -> Array:
     """Returns the ancestor indices, given the slot at which each particle's offspring end.
 
     A slot's ancestor is the number of particles whose offspring have ended by then.

@@ -15,7 +15,7 @@ from jaxssm.observations.numpyro_counts import unknown_count_law, with_accurate_
 from jaxssm.observations.rows import Cell
 from jaxssm.observations.text import Observation, View
 from jaxssm.reactions.expressions import TIME
-from jaxssm.runtime.arrays import Array, Tree, as_float, float_type
+from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, on_cpu
 from jaxssm.runtime.errors import DataError, ModelError, quoted, warn
 from jaxssm.runtime.execution.layout import CPU_BLOCK_LANES
 from jaxssm.runtime.numerics.gaussian import masked_log_density
@@ -47,7 +47,7 @@ def each_particle(function: Callable[..., Tree], params: Tree, *lanes: Tree) -> 
     """Map `function(params, *lanes)` over runs and their particles."""
     particles = jax.tree.leaves(lanes)[0].shape[1]
     # `jax.random` passes over its arrays many times, so they had better fit in a core's cache.
-    in_chunks = jax.default_backend() == "cpu" and particles > 4 * CPU_BLOCK_LANES
+    in_chunks = on_cpu() and particles > 4 * CPU_BLOCK_LANES
 
     def map_run(run_params: Tree, *rest: Tree) -> Tree:
         if in_chunks:

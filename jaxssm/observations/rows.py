@@ -10,7 +10,7 @@ import numpy as np
 from jaxssm.data.time.conversion import as_time, as_times, to_dates, zoned_readings
 from jaxssm.reactions.counting import LARGEST_COUNT
 from jaxssm.reactions.expressions import TIME
-from jaxssm.runtime.arrays import Array, float_type
+from jaxssm.runtime.arrays import Array, float_type, take
 from jaxssm.runtime.errors import DataError, ModelError
 from jaxssm.simulators.protocol import Window
 
@@ -44,6 +44,13 @@ class Row(NamedTuple):
     def known(self) -> dict[str, Array]:
         """The time, the covariates and the inputs, as the row's observations see them."""
         return self.window.finish | self.inputs
+
+    def padded(self, length: int) -> "Row":
+        """Return a table of this length. The added rows repeat the last, but take no time."""
+        count = len(self.window.duration)
+        rows = take(self, np.minimum(np.arange(length), count - 1))
+        rows.window.duration[count:] = 0
+        return rows
 
     def opening(self, state: dict[str, Array]) -> dict[str, Array]:
         """Return a network's state at the window's start, with the due tallies set to zero."""
@@ -113,6 +120,11 @@ class Clock(NamedTuple):
                 f"model.replace(t0={times[0] - gaps.max():.12g}), or t0=0 if that is meant."
             )
         return times
+
+
+def padded_length(rows: int) -> int:
+    """Return the next power of two from 64 up, so that tables of like length compile only once."""
+    return max(64, 2 ** (rows - 1).bit_length())
 
 
 def time_tolerance(times: np.ndarray) -> float:

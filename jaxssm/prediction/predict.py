@@ -17,7 +17,7 @@ from jaxssm.models.reaction_model.incidence import warn_of_late_start
 from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.models.shared.binding import BoundModel, report
 from jaxssm.models.shared.model import with_data
-from jaxssm.models.shared.paths import branch_paths, observe_paths
+from jaxssm.models.shared.paths import branch_paths, observed
 from jaxssm.models.shared.process import Process
 from jaxssm.observations.inputs import Columns, input_values, lacking
 from jaxssm.observations.rows import Row, ordered_times, spanning
@@ -87,7 +87,7 @@ def predict(
     columns = _columns_at(process, data, fitted, wanted)
     rows = rows._replace(inputs=input_values(process.inputs, columns))
     batch = seed.child("observe").keys(paths), params, states
-    found = observe_paths(process, rows, batch, Layout.plan(paths, 1))
+    found = observed(process, rows, batch)
     complete = np.isfinite(runs.loglik)
     failure = np.maximum(runs.failure, np.where(complete, found.status, 0))
     report(
@@ -268,8 +268,9 @@ class _Predictor:
                 filter = choice.filter
             particles = max(2 * filter.particles, _FEWEST_PARTICLES)
             estimator = estimator.using(filter.resized(particles))
-        key = self.seed.child("paths")
-        found = smoothed_paths(estimator, key, self.params, self.paths, self.advance)
+        # Any forecast of up to half the data's length then shares one compilation.
+        key, room = self.seed.child("paths"), len(self.fitted) * 3 // 2
+        found = smoothed_paths(estimator, key, self.params, self.paths, self.advance, room)
         return _Smoothed(times, rows, *found)
 
     def _incidence(

@@ -3,7 +3,6 @@
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 _FEWEST_DRAWS = 8
 
@@ -49,6 +48,12 @@ def clustered_size(position: np.ndarray, families: np.ndarray) -> float:
     return float(max(len(families) * unshared / max(inflation.max(), 1), 1))
 
 
+def ranks(values: np.ndarray) -> np.ndarray:
+    """Return the ranks from 1, averaged over ties. Importing SciPy's takes half a second."""
+    _, index, copies = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(copies) - (copies - 1) / 2)[index]
+
+
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Replace each of n draws by the normal quantile of (rank - 3/8) / (n + 1/4)."""
-    return ndtri((rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))
+    return ndtri((ranks(draws.ravel()).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))

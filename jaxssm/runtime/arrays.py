@@ -13,7 +13,7 @@ import numpy as np
 # JAX's and NumPy's arrays and plain numbers mix freely here, which no useful static type covers.
 Array: TypeAlias = Any
 Tree: TypeAlias = Any
-_TRIANGLE = 16
+_TILE_SIDES = (16, 20, 24, 25, 12, 10, 8)
 
 
 def float_type() -> np.dtype:
@@ -71,7 +71,8 @@ def running_sum(values: Array) -> Array:
     values, (rows, length) = as_float(values), values.shape
     if not on_cpu():
         return jnp.cumsum(values, axis=1)
-    side = length if length <= 2 * _TRIANGLE else _TRIANGLE
+    # A side that divides the length needs no padding, with which XLA would not vectorise.
+    side = length if length <= 32 else next((s for s in _TILE_SIDES if length % s == 0), 16)
     triangle = np.triu(np.ones((side, side), values.dtype))
     tiles = jnp.pad(values, ((0, 0), (0, -length % side))).reshape(-1, side)
     if side < length:
@@ -96,7 +97,7 @@ def choose(mask: Array, chosen: Tree, other: Tree) -> Tree:
     """Applies `where` over trees, with the mask on the leading axes of every leaf."""
 
     def where(a: Array, b: Array) -> Array:
-        library = np if isinstance(mask, np.ndarray) else jnp
+        library = jnp if any(isinstance(x, jax.Array) for x in (mask, a, b)) else np
         return library.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b)
 
     return jax.tree.map(where, chosen, other)

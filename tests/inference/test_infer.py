@@ -14,9 +14,6 @@ from scipy import special, stats
 
 import jaxssm as ssm
 from jaxssm.inference.infer import weighing
-from jaxssm.inference.search.row_by_row import WidenedPriors
-from jaxssm.inference.shared.priors import Priors
-from jaxssm.runtime.random.streams import Seed
 
 
 def still(observe, **settings):
@@ -252,14 +249,6 @@ def test_the_stated_errors_hold_over_50_seeds_on_abakaliki():
     squares = np.square(errors).sum(axis=0)
     assert ((low < squares) & (squares < high)).all()
     assert (np.abs(np.mean(errors, axis=0)) < SIGMAS / np.sqrt(50)).all()
-
-
-def test_whether_a_prior_is_vague_does_not_depend_on_the_seed():
-    priors = Priors({"vague": dist.Exponential(0.001), "firm": dist.Gamma(2.0, 1.0)})
-    for seed in range(50):
-        assert list(WidenedPriors(priors, Seed.of(seed), 256).stretched) == [
-            name == "vague" for name in priors.names
-        ]
 
 
 @pytest.mark.slow

@@ -482,7 +482,6 @@ def test_storvik_recovers_lotka_volterra_or_says_that_it_degenerated(recwarn):
 
 
 @pytest.mark.slow
-@pytest.mark.skip(reason="a known failure: it takes 13 minutes, and its ESS is too low to pass")
 def test_nuts_and_pmmh_agree_on_deterministic_seitl(recwarn):
     study = ssm.studies.seitl()
     model = study.model.replace(simulator=ssm.ODE())

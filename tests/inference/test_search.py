@@ -70,7 +70,7 @@ def test_flattening_reaches_the_ess_that_it_can(log_weights, ess):
 def test_only_vague_priors_from_zero_are_widened_and_they_keep_a_density():
     laws = {"a": dist.Exponential(1e-3), "b": dist.Gamma(10, 1), "c": dist.Normal(0, 9)}
     priors = Priors(laws)
-    wide = WidenedPriors(priors, Seed.of(0), 20_000)
+    wide = WidenedPriors(priors, Seed.of(0))
     assert wide.stretched.tolist() == [True, False, False]
     points = wide.sample(Seed.of(1), 20_000)
     assert_mean(np.exp(priors.evaluate(points)[1] - wide.evaluate(points)[1]), 1)
@@ -83,3 +83,11 @@ def test_starting_points_leave_out_a_mode_that_was_dropped():
     batch = Batch(position, log_weights, log_weights, np.zeros(256))
     state = AdaptationState(Mixture.single(np.zeros(2), np.eye(2)), None, None, batch)
     assert np.abs(Located(None, state, True).points(Seed.of(0))).max() < 5
+
+
+def test_whether_a_prior_is_vague_does_not_depend_on_the_seed():
+    priors = Priors({"vague": dist.Exponential(0.001), "firm": dist.Gamma(2.0, 1.0)})
+    for seed in range(50):
+        assert list(WidenedPriors(priors, Seed.of(seed)).stretched) == [
+            name == "vague" for name in priors.names
+        ]

@@ -8,20 +8,25 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxssm.filters.auxiliary.filter import Auxiliary
+from jaxssm.filters.bootstrap import Bootstrap
 from jaxssm.filters.estimation import loop
+from jaxssm.filters.estimation.packing import STRIP, Packing
 from jaxssm.filters.protocol import Filter, ParticleState, checked
 from jaxssm.models.shared.process import Process, plan_for, working_bytes
-from jaxssm.observations.rows import Row
-from jaxssm.runtime.arrays import Array, Tree, repeat, take
+from jaxssm.observations.rows import Row, padded_length
+from jaxssm.runtime.arrays import Array, Tree, on_cpu, repeat, take
+from jaxssm.runtime.execution.blocks import Kernel
 from jaxssm.runtime.execution.layout import Devices, Layout, check_fits, device_memory
 from jaxssm.runtime.random.streams import Seed
 
-# Tables are padded to a multiple of this, so that a few more rows compile nothing.
-_ROWS_PER_PAGE = 64
 # A block's peak memory is this multiple of its particles' own size.
 _WORKING_COPIES = 12
+# Every strip holds a copy of its run's parameters, so those must be few.
+_MOST_PACKED_VALUES, _FEWEST_PACKED_RUNS, _LEAST_FILLED = 128, 32, 0.85
 
 
 class Estimate(NamedTuple):
@@ -104,7 +109,8 @@ class Estimator:
 
     def blank(self, runs: int) -> list[Array]:
         """Returns particle states of zeros, for `resume` to replace at row 0."""
-        return repeat([np.zeros(leaf.shape[1:], leaf.dtype) for leaf in self._state_leaves], runs)
+        zeros = jnp.zeros if self._stays_on_device else np.zeros
+        return repeat([zeros(leaf.shape[1:], leaf.dtype) for leaf in self._state_leaves], runs)
 
     def state(self, particle_states: list[Array]) -> Tree:
         """Rebuilds the model's state from the flat list of arrays that `resume` returns."""
@@ -117,10 +123,11 @@ class Estimator:
         stop = self.length if stop is None else stop
         if self.resumable:
             return self.resume(seed, params, self.blank(runs), 0, stop)
-        batch = seed.keys(runs), params
-        return Estimate.of(
-            loop.estimate.run(self.settings, (self._padded, np.int32(stop)), batch, self.layout)
-        ), []
+        shared, batch = (self._padded, np.int32(stop)), (seed.keys(runs), params)
+        if packing := self._packing:
+            totals = self._run_packed(loop.estimate, shared, packing.by_strip(batch, runs))
+            return Estimate.of(packing.by_run(totals, runs)), []
+        return Estimate.of(loop.estimate.run(self.settings, shared, batch, self.layout)), []
 
     def resume(
         self,
@@ -131,16 +138,55 @@ class Estimator:
         stop: int,
     ) -> tuple[Estimate, list[Array]]:
         """Takes the filters from the row `first` up to `stop`, and returns their particles too."""
-        shared = self._padded, np.int32(first), np.int32(stop)
-        batch = seed.keys(len(particle_states[0])), params, particle_states
-        totals, particle_states = loop.resume.run(self.settings, shared, batch, self.layout)
-        return Estimate.of(totals), particle_states
+        shared, runs = (self._padded, np.int32(first), np.int32(stop)), len(particle_states[0])
+        batch = seed.keys(runs), params, particle_states
+        if packing := self._packing:
+            batch = *packing.by_strip(batch[:2], runs), list(map(packing.cut, particle_states))
+            totals, strips = self._run_packed(loop.resume, shared, batch)
+            particle_states = [packing.joined(leaf, runs) for leaf in strips]
+            return Estimate.of(packing.by_run(totals, runs)), particle_states
+        run = loop.resume.run_on_device if self._stays_on_device else loop.resume.run
+        totals, particle_states = run(self.settings, shared, batch, self.layout)
+        return Estimate.of(jax.tree.map(np.array, totals)), particle_states
+
+    @functools.cached_property
+    def _packing(self) -> Packing | None:
+        """Large batches on a CPU are packed, unless that would leave many lanes or cores idle."""
+        filter, most = self.filter, _MOST_PACKED_VALUES
+        if not (
+            type(filter) in (Bootstrap, Auxiliary)
+            and getattr(filter, "resample", None) == "systematic"
+            and not getattr(filter, "preweight", 0)
+            and on_cpu(self.devices)
+            and self.runs >= _FEWEST_PACKED_RUNS
+            and sum(map(math.prod, self.shapes.values())) <= most
+        ):
+            return None
+        strips = self._strip_layout
+        packing, workers = (
+            Packing(filter.particles, strips.block),
+            len(self.devices) or strips.threads,
+        )
+        is_busy = 2 * self.runs > workers * packing.runs_per_block
+        return packing if is_busy and packing.filled > _LEAST_FILLED else None
+
+    @functools.cached_property
+    def _strip_layout(self) -> Layout:
+        size = _WORKING_COPIES * self.state_bytes // self.filter.particles
+        return plan_for(self.process, 2**30, STRIP, self.devices, size)
+
+    def _run_packed(self, kernel: Kernel, shared: Tree, batch: Tree) -> Tree:
+        settings, particles = (self.process, self.filter.resized(STRIP)), self.filter.particles
+        return kernel.run(settings, (*shared, np.int32(particles)), batch, self._strip_layout)
+
+    @property
+    def _stays_on_device(self) -> bool:
+        """On one accelerator the particles stay between calls. Several share them by the host."""
+        return not on_cpu() and not self.devices
 
     @functools.cached_property
     def _padded(self) -> Row:
-        """These are the rows, with the last repeated up to a whole number of pages."""
-        pages = -(-self.length // _ROWS_PER_PAGE)
-        rows = take(self.rows, np.minimum(np.arange(pages * _ROWS_PER_PAGE), self.length - 1))
+        rows = self.rows.padded(padded_length(self.length))
         return rows if self.devices else jax.device_put(rows)
 
     @property

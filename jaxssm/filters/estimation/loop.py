@@ -1,5 +1,6 @@
 """The one filtering loop, and the compiled kernels that run it."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -8,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxssm.filters.auxiliary.filter import Auxiliary
+from jaxssm.filters.bootstrap import Bootstrap
+from jaxssm.filters.estimation.packing import Strips
 from jaxssm.filters.protocol import Filter, ParticleState, Step, StepInputs, effective_size
-from jaxssm.filters.resampling import to_weights
+from jaxssm.filters.resampling import to_weights, unchanged
 from jaxssm.models.shared.process import Process
 from jaxssm.observations.rows import Row
-from jaxssm.runtime.arrays import Array, Tree, float_type, take
+from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, take
 from jaxssm.runtime.execution.blocks import Kernel
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import is_fault
@@ -45,12 +49,25 @@ class FilterRun(NamedTuple):
     rows: Row
     stream: Stream
     params: Mapping[str, Array]
+    strips: Strips | None = None
 
     @classmethod
     def of(
-        cls, settings: tuple[Process, Filter], rows: Row, keys: Array, params: Tree
+        cls,
+        settings: tuple[Process, Filter],
+        rows: Row,
+        keys: Array,
+        params: Tree,
+        particles: Array = None,
     ) -> "FilterRun":
-        return cls(*settings, rows, Stream.for_particles(keys, settings[1].particles), params)
+        """With a traced number of `particles`, the keys and the parameters are by strip."""
+        process, filter = settings
+        if particles is None:
+            return cls(process, filter, rows, Stream.for_particles(keys, filter.particles), params)
+        assert isinstance(filter, Bootstrap | Auxiliary)
+        strips = Strips.of(particles, filter.threshold, len(keys))
+        stream = Stream.for_lanes(keys, strips.numbers)
+        return cls(process, dataclasses.replace(filter, threshold=0), rows, stream, params, strips)
 
     def nothing(self) -> RunTotals:
         """Returns the totals of runs that have crossed no row."""
@@ -63,7 +80,12 @@ class FilterRun(NamedTuple):
         step = self.filter.start(
             StepInputs(self.process, self.stream, self.params, take(self.rows, 0))
         )
-        return _normalise_and_accumulate(step, self.nothing(), 0)
+        if self.strips:
+            step = step._replace(
+                log_weights=self.strips.even(step.log_weights > -jnp.inf),
+                events=step.events * as_float(self.strips.used).mean(axis=1),
+            )
+        return _normalise_and_accumulate(step, self.nothing(), 0, self.strips)
 
     def cross(
         self, index: Array, particle_state: ParticleState, totals: RunTotals
@@ -72,8 +94,10 @@ class FilterRun(NamedTuple):
         inputs = StepInputs(
             self.process, self.stream.at(index + 1), self.params, take(self.rows, index)
         )
+        if self.strips:
+            particle_state = self.strips.resample(inputs.stream, particle_state)
         step = self.filter.step(inputs, particle_state)
-        return *_normalise_and_accumulate(step, totals, index), step
+        return *_normalise_and_accumulate(step, totals, index, self.strips), step
 
     def between(
         self, first: Array, stop: Array, particle_state: ParticleState, totals: RunTotals
@@ -84,15 +108,27 @@ class FilterRun(NamedTuple):
         )
 
     def recording(
-        self, record: Callable[[Array, ParticleState, RunTotals, Step], Tree]
+        self, record: Callable[[Array, ParticleState, RunTotals, Step], Tree], stop: Array = None
     ) -> tuple[ParticleState, RunTotals, Tree]:
-        """Crosses every row from t0, and stacks what `record` returns, given each one's index."""
+        """Crosses the rows from t0, and stacks what `record` returns, given each one's index.
+
+        The rows from `stop` on are padding, in which the particles stay as they are.
+        """
 
         def cross(
             carry: tuple[ParticleState, RunTotals], index: Array
         ) -> tuple[tuple[ParticleState, RunTotals], Tree]:
-            particle_state, totals, step = self.cross(index, *carry)
-            return (particle_state, totals), record(index, particle_state, totals, step)
+
+            def crossed() -> tuple[tuple[ParticleState, RunTotals], Tree]:
+                particle_state, totals, step = self.cross(index, *carry)
+                return (particle_state, totals), record(index, particle_state, totals, step)
+
+            def skipped() -> tuple[tuple[ParticleState, RunTotals], Tree]:
+                state, log_weights = carry[0]
+                step = Step(state, log_weights, unchanged(log_weights), 0, 0, 0)
+                return carry, record(index, *carry, step)
+
+            return crossed() if stop is None else lax.cond(index < stop, crossed, skipped)
 
         indices = jnp.arange(len(self.rows.window.duration), dtype=np.int32)
         (particle_state, totals), history = lax.scan(cross, self.open(), indices)
@@ -100,14 +136,22 @@ class FilterRun(NamedTuple):
 
 
 def _normalise_and_accumulate(
-    step: Step, totals: RunTotals, index: Array
+    step: Step, totals: RunTotals, index: Array, strips: Strips | None
 ) -> tuple[ParticleState, RunTotals]:
     """Normalises a step's weights, and adds the log of their sum to the log-likelihood."""
     log_max = lax.stop_gradient(step.log_weights.max(axis=1))
+    if strips:
+        log_max, failure = strips.max(jnp.stack([log_max, as_float(step.failure)], axis=1)).T
+        step = step._replace(failure=failure.astype(np.int32))
     alive = (log_max > -jnp.inf) & ~is_fault(step.failure)
     shifted = step.log_weights - jnp.where(alive, log_max, 0)[:, None]
     # Normalising the shifted weights keeps their digits when the factor is very small.
-    log_sum = jnp.log(jnp.where(alive, to_weights(shifted).sum(axis=1), 1))
+    total = to_weights(shifted).sum(axis=1)
+    if strips:
+        sums = jnp.stack([total, as_float(step.given_up), step.events], axis=1)
+        total, given_up, events = strips.sum(sums).T
+        step = step._replace(given_up=given_up.astype(np.int32), events=events)
+    log_sum = jnp.log(jnp.where(alive, total, 1))
     log_weights = jnp.where(alive[:, None], shifted - log_sum[:, None], -jnp.inf)
     # Knuth's two-sum: `lost` gathers exactly what rounding drops.
     earlier = totals.earlier + totals.last
@@ -125,27 +169,33 @@ def _normalise_and_accumulate(
 
 
 @Kernel
-def estimate(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch: Tree) -> RunTotals:
-    """Returns the totals from t0 up to the row `stop`, or through every row if that is None."""
-    rows, stop = shared
-    run = FilterRun.of(settings, rows, *batch)
+def estimate(settings: tuple[Process, Filter], shared: Tree, batch: Tree) -> RunTotals:
+    """Returns the totals from t0 up to the row `stop`, or through every row if that is None.
+
+    Here and in `resume`, `shared` ends with the number of particles if the batch is packed.
+    """
+    (rows, stop, *particles), (keys, params) = shared, batch
+    run = FilterRun.of(settings, rows, keys, params, *particles)
     stop = len(rows.window.duration) if stop is None else stop
     return run.between(np.int32(0), stop, *run.open())[1]
 
 
 @Kernel
-def resume(settings: tuple[Process, Filter], shared: tuple[Row, Array, Array], batch: Tree) -> Tree:
+def resume(settings: tuple[Process, Filter], shared: Tree, batch: Tree) -> Tree:
     """Crosses the rows from `first` up to `stop`, and returns the totals and the particles.
 
     The particle states come and go as lists of arrays. At row 0 they are drawn afresh.
     """
-    (rows, first, stop), (keys, params, leaves) = shared, batch
-    run = FilterRun.of(settings, rows, keys, params)
+    (rows, first, stop, *particles), (keys, params, leaves) = shared, batch
+    run = FilterRun.of(settings, rows, keys, params, *particles)
     structure = jax.tree.structure(jax.eval_shape(run.open)[0])
-    opened = lax.cond(
+    particle_state, totals = lax.cond(
         first == 0, run.open, lambda: (jax.tree.unflatten(structure, leaves), run.nothing())
     )
-    particle_state, totals = run.between(first, stop, *opened)
+    if run.strips:
+        log_weights = jnp.where(run.strips.used, particle_state.log_weights, -jnp.inf)
+        particle_state = particle_state._replace(log_weights=log_weights)
+    particle_state, totals = run.between(first, stop, particle_state, totals)
     return totals, jax.tree.leaves(particle_state)
 
 
@@ -172,11 +222,12 @@ def describe(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch:
 
 
 @Kernel
-def smooth(settings: tuple[Process, Filter], rows: Row, batch: Tree) -> tuple[RunTotals, Tree]:
+def smooth(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch: Tree) -> Tree:
     """Returns the totals, and one smoothed path per run, of shape (runs, rows, 1, ...)."""
+    rows, stop = shared
     run = FilterRun.of(settings, rows, *batch)
     particle_state, totals, (states, ancestor_indices) = run.recording(
-        lambda _, particle_state, __, step: (particle_state.state, step.ancestor_indices)
+        lambda _, particle_state, __, step: (particle_state.state, step.ancestor_indices), stop
     )
     inputs = StepInputs(run.process, run.stream, run.params, rows)
     return totals, _runs_first(

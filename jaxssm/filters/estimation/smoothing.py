@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxssm.filters.estimation import loop
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
+from jaxssm.observations.rows import padded_length
 from jaxssm.runtime.arrays import Array, Tree, take
 from jaxssm.runtime.execution.layout import check_fits, device_memory
 from jaxssm.runtime.random.streams import Seed
 from jaxssm.simulators.protocol import is_fault
 
 _ATTEMPTS = 8
+_PLANNED_RUNS = 512
 
 
 def smoothed_paths(
@@ -22,20 +24,26 @@ def smoothed_paths(
     params: Mapping[str, Array],
     runs: int,
     advance: Callable[[int], Any] | None = None,
+    room: int = 0,
 ) -> tuple[Tree, Estimate]:
     """Draws one path from p(x | y) per run, as states of shape (runs, rows, 1, ...).
 
-    A run whose particles all die is tried again, a few times. `advance` reports progress.
+    A run whose particles all die is tried again, a few times. `advance` reports progress. Calls
+    share their compiled code whatever their `runs`, if they have no more than `room` rows.
     """
-    copies = 2 * estimator.length + 12
+    rows, memory = estimator.length, device_memory(estimator.devices)
+    length = padded_length(max(rows, room))
+    if 8 * length * estimator.state_bytes > memory:
+        length = rows
+    copies, shared = 2 * length + 12, (estimator.rows.padded(length), np.int32(rows))
     what = f"The history of {estimator.filter.particles:,} particles"
-    check_fits(copies * estimator.state_bytes, what, "Use fewer.", device_memory(estimator.devices))
-    layout = estimator.layout_for(runs, copies)
+    check_fits(copies * estimator.state_bytes, what, "Use fewer.", memory)
+    layout = estimator.layout_for(_PLANNED_RUNS, copies)
 
     def run(attempt: int, chosen: np.ndarray) -> Tree:
         batch = seed.child("attempt", attempt).keys(runs)[chosen], take(params, chosen)
         counted = None if attempt else advance
-        return loop.smooth.run(estimator.settings, estimator.rows, batch, layout, counted)
+        return loop.smooth.run(estimator.settings, shared, batch, layout, counted)
 
     found = run(0, np.arange(runs))
     for attempt in range(1, _ATTEMPTS):
@@ -46,4 +54,4 @@ def smoothed_paths(
             jax.tree.leaves(found), jax.tree.leaves(run(attempt, dead)), strict=True
         ):
             old[dead] = new
-    return found[1], Estimate.of(found[0])
+    return take(found[1], np.s_[:, :rows]), Estimate.of(found[0])

@@ -18,7 +18,6 @@ from jaxssm.inference.infer.weighing import (
     Weighing,
     WeighingState,
 )
-from jaxssm.inference.search.batches import evaluated_priors
 from jaxssm.inference.search.locate import Located, Search
 from jaxssm.inference.search.starts import start_positions
 from jaxssm.inference.shared import filter_choice, weights
@@ -163,7 +162,7 @@ def _result(
             f"{cure}, or allow for noise in `observe`."
         )
     batch = state.counted
-    values = evaluated_priors(problem, batch.position)[0]
+    values = problem.priors.values(batch.position)
     diagnostics = {
         "ess": summary.ess,
         "pareto_k": summary.pareto_k,

@@ -5,6 +5,7 @@ alone. Weighing against all the proposals would be biased in many dimensions, si
 too high at the draws that it was fitted to.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from jaxssm.inference.shared import weights
 from jaxssm.inference.shared.driver import drive
 from jaxssm.inference.shared.filter_choice import FilterChoice
 from jaxssm.inference.shared.problem import FailureCounts
-from jaxssm.runtime.arrays import take
+from jaxssm.runtime.arrays import on_cpu, take
 from jaxssm.runtime.random.streams import Seed
 
 HIGHEST_PARETO_K, _HIGHEST_NOISELESS_K = 0.7, 0.5
@@ -33,6 +34,10 @@ _LEAST_MODE_SHARE = 0.02
 _REFERENCE_WIDTH = 3.0
 # A round has at most this many lanes, or one batch, so that a clock or a checkpoint gets a turn.
 _LANES_PER_ROUND = 2**18
+# An accelerator is idle on small batches.
+_ACCELERATOR_LANES = 2**20
+# More draws than this would improve a fit too little to pay for their time.
+_MOST_FITTED = 2048
 
 
 class WeighingState(NamedTuple):
@@ -150,6 +155,9 @@ class Weighing:
         """Add one round of importance sampling, sized to come a little short of the ESS."""
         estimator, summary = self.adaptation.estimator(state.choice), self.summary(state)
         done, count = len(state.counted.position), self.adaptation.draws
+        if not on_cpu(estimator.devices):
+            count = max(count, min(_ACCELERATOR_LANES // state.choice.particles, 4 * self.ess))
+            estimator = dataclasses.replace(estimator, runs=count, resumable=False)
         if summary is not None:
             needed = 0.8 * (self.ess / summary.ess - 1) * done
             most = max(_LANES_PER_ROUND // state.choice.particles, estimator.runs)
@@ -219,7 +227,7 @@ class Weighing:
         if np.isfinite(batch.log_weights).sum() < 8:
             return True
         top, repeats = np.argsort(batch.log_weights)[-8:], 8
-        params = self.adaptation.params(np.repeat(batch.position[top], repeats, axis=0))
+        params = self.adaptation.problem.params(np.repeat(batch.position[top], repeats, axis=0))
         fresh = estimator.run(seed, params, 8 * repeats)[0].loglik.reshape(8, repeats)
         luck = batch.loglik[top] - np.median(fresh, axis=1)
         mean = weights.log_sum(batch.log_weights) - math.log(len(batch.position))
@@ -250,6 +258,10 @@ def _refitted(state: WeighingState, seed: Seed) -> Mixture:
         if own.sum() >= 64:
             ceiling = np.sort(log_weights)[-int(math.sqrt(len(log_weights)) / 2)]
             clipped = np.minimum(log_weights, ceiling)
+            if len(position) > _MOST_FITTED:
+                kept = weights.systematic(generator, clipped, _MOST_FITTED)
+                kept, copies = np.unique(kept, return_counts=True)
+                position, clipped = position[kept], np.log(copies)
             parts[-1] = Mixture.fit(generator, position, clipped, parts[-1].moments()[1])
     return joined(parts, weights.normalised(np.array(evidence)) + 1e-12)
 

@@ -16,12 +16,12 @@ from jaxssm.filters.estimation import tuning
 from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.protocol import Filter
 from jaxssm.inference.search import modes
-from jaxssm.inference.search.batches import Batch, evaluated_priors, weighed_batch
+from jaxssm.inference.search.batches import Batch, weighed_batch
 from jaxssm.inference.search.mixture import Mixture, joined, squared_distance
 from jaxssm.inference.shared import weights
 from jaxssm.inference.shared.filter_choice import FilterChoice
 from jaxssm.inference.shared.problem import FailureCounts, Problem
-from jaxssm.runtime.arrays import Array, take
+from jaxssm.runtime.arrays import take
 from jaxssm.runtime.random.streams import Seed
 
 # With a log-likelihood variance v, an effective draw costs exp(v) / v, which is least at v = 1.
@@ -70,9 +70,8 @@ class Adaptation:
     problem: Problem
     seed: Seed
     filters: tuple[Filter, ...]
-    # The draws per mode and round, and the `runs` that the estimators lay their blocks out for.
+    # The draws per mode and round.
     draws: int
-    runs: int
     max_particles: int
     # Whether the filter is sized for a single mode too, and not only to decide between several.
     sizes_filter: bool
@@ -83,7 +82,7 @@ class Adaptation:
 
     def _estimator(self, choice: FilterChoice) -> Estimator:
         # The searches need resumable filters, and so that kind is compiled already.
-        return self.problem.estimator(choice.of(self.filters), self.runs, resumable=True)
+        return self.problem.estimator(choice.of(self.filters), self.draws, resumable=True)
 
     def progress(self, state: AdaptationState) -> tuple[int, int, str]:
         remark = f"{state.mixture.mode_count} mode(s), {state.choice.of(self.filters)}"
@@ -130,9 +129,6 @@ class Adaptation:
         matched = all(refit.matched for refit in refits)
         return state._replace(ended=matched or arrived or out_of_rounds)
 
-    def params(self, position: np.ndarray) -> dict[str, Array]:
-        return self.problem.bound.params(evaluated_priors(self.problem, position)[0], len(position))
-
     def _refit(self, estimator: Estimator, seed: Seed, old: Mixture, batch: Batch) -> list[_Refit]:
         """Refit one mode to its own draws. It becomes several if those fall apart."""
         generator, count = seed.generator(), len(batch.position)
@@ -145,7 +141,7 @@ class Adaptation:
         variance, position = 0.0, batch.position[chosen]
         if estimator.filter.is_noisy(self.problem.process):
             variance = tuning.measure(
-                estimator, seed, self.params(best.position), len(best.position), 8
+                estimator, seed, self.problem.params(best.position), len(best.position), 8
             ).variance
         log_evidence, (mean, covariance) = weights.log_sum(batch.log_weights), old.moments()
         if (parts := modes.fit_modes(generator, position, 0.01 * covariance)).mode_count > 1:
@@ -189,7 +185,7 @@ class Adaptation:
             return 0.0
         particles = min(_GROWTH * state.choice.particles, self.max_particles)
         larger, best = self.estimator(state.choice._replace(particles=particles)), refit.best
-        params = self.params(np.repeat(best.position, 2, axis=0))
+        params = self.problem.params(np.repeat(best.position, 2, axis=0))
         loglik = larger.run(seed, params, 2 * len(best.position))[0].loglik
         return float(loglik.max() - best.loglik.max())
 
@@ -218,12 +214,12 @@ class Adaptation:
         if rivals and len(self.filters) > 1:
             # The fit is still rough here, so the size is left to a later round.
             filters = [filter.resized(particles) for filter in self.filters]
-            arguments = self.params(position), len(position), _TARGET_VARIANCE, particles
+            arguments = self.problem.params(position), len(position), _TARGET_VARIANCE, particles
             best = tuning.choose(estimator, filters, seed, *arguments).filter
             if type(best) is not type(estimator.filter):
                 return FilterChoice.among(self.filters, best)
         # A few very low estimates can inflate a small filter's variance, so it grows by steps.
-        most, points = min(self.max_particles, _GROWTH * particles), self.params(position)
+        most, points = min(self.max_particles, _GROWTH * particles), self.problem.params(position)
         best = tuning.choose(
             estimator, [estimator.filter], seed, points, len(position), _TARGET_VARIANCE, most
         ).filter

@@ -46,7 +46,7 @@ def weighed_batch(
     position = proposal.draw(generator, count)
     # A block waits for its longest paths, so draws of like cost go together.
     position = position[np.argsort(_expected_log_events(position, earlier), kind="stable")]
-    values, log_prior = evaluated_priors(problem, position)
+    values, log_prior = problem.priors.evaluate(position)
     log_chances = _log_chances(log_prior, proposal.nearest_mode(position))
     simulated = np.flatnonzero(-generator.standard_exponential(count) < log_chances)
     loglik, events = np.full(count, -np.inf), np.zeros(count)
@@ -62,17 +62,6 @@ def weighed_batch(
         log_prior[simulated] - log_chances[simulated] - proposal.log_density(position[simulated])
     )
     return Batch(position, log_weights, loglik, events), failures
-
-
-def evaluated_priors(
-    problem: Problem, position: np.ndarray, page: int = 256
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Call `Priors.evaluate` on pages of one size, since every new size would compile."""
-    count = len(position)
-    padded = position[np.arange(-(-count // page) * page) % count]
-    parts = [problem.priors.evaluate(part) for part in np.split(padded, len(padded) // page)]
-    values = {n: np.concatenate([part[0][n] for part in parts])[:count] for n in parts[0][0]}
-    return values, np.concatenate([part[1] for part in parts])[:count]
 
 
 def _log_chances(log_prior: np.ndarray, modes: np.ndarray) -> np.ndarray:

@@ -9,15 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from scipy import stats
+from scipy.special import chdtri
 
 from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.protocol import Filter
 from jaxssm.inference.search import modes
 from jaxssm.inference.search.adaptation import Adaptation, AdaptationState
-from jaxssm.inference.search.batches import Batch, evaluated_priors
+from jaxssm.inference.search.batches import Batch
 from jaxssm.inference.search.mixture import Mixture, joined, squared_distance
 from jaxssm.inference.search.row_by_row import RowByRow, widened
 from jaxssm.inference.search.tempering import Tempering, is_alive
@@ -34,8 +33,6 @@ from jaxssm.runtime.random.streams import Seed
 
 SEARCH_DRAWS = 256
 _DRAWS_PER_PARAMETER = 32
-# An accelerator is idle on small batches, so its blocks are laid out for larger ones.
-_ACCELERATOR_RUNS = 4096
 _ROUGH_PARTICLES = 32
 # A draw counts for nothing if its log weight is this far below the largest.
 _NEGLIGIBLE_WEIGHT = 8.0
@@ -82,7 +79,7 @@ class Located(NamedTuple):
         for mode, share in zip(mixture.by_mode(), mixture.mode_shares, strict=True):
             mean, held = mode.moments()[0], np.mean(_within(mode, position))
             if share > 0.1 and held < share / 10 and not self._is_amid(mean, position):
-                values = evaluated_priors(self.adaptation.problem, mean[None])[0]
+                values = self.adaptation.problem.priors.values(mean[None])
                 place = [f"{n} = {v[0]:.3g}" for n, v in flattened(values, 1).items()]
                 return [
                     f"A search found another mode, near {', '.join(place[:8])}, which holds about "
@@ -98,19 +95,23 @@ class Located(NamedTuple):
         """
         if self.state.mixture.mode_count > 1:
             return False
-        guess, limit = np.diag(1e-3 * position.var(axis=0) + 1e-24), stats.chi2.ppf(0.99, len(mean))
-        held = modes.fit_modes(np.random.default_rng(0), position, guess).by_mode()
-        shapes = (mode.moments() for mode in held)
+        limit = chdtri(len(mean), 0.01)
+        shapes = (mode.moments() for mode in modes.ModeProposal.fit(position, 0).mixture.by_mode())
         return any(
             squared_distance(mean[None], m, np.linalg.cholesky(c)) < limit for m, c in shapes
         )
+
+
+def prior_widths(draws: np.ndarray) -> np.ndarray:
+    """Return each coordinate's interquartile range, or 1 if that is less."""
+    return np.minimum(np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0), 1)
 
 
 def _within(mode: Mixture, position: np.ndarray) -> np.ndarray:
     """Say which positions lie inside a wide ellipsoid around the mode."""
     mean, covariance = mode.moments()
     distances = squared_distance(position, mean, np.linalg.cholesky(covariance))
-    return distances < 2 * stats.chi2.ppf(0.999, len(mean))
+    return distances < 2 * chdtri(len(mean), 0.001)
 
 
 @dataclass
@@ -139,13 +140,11 @@ class Search:
         found = [modes.fit_modes(generator, ending, guess) for ending in endings]
         parts = [mode for mixture in found for mode in mixture.by_mode()]
         groups = [joined([parts[k] for k in g], np.ones(len(g))) for g in modes.overlapping(parts)]
-        on_cpu = (self.problem.devices or jax.devices())[0].platform == "cpu"
         adaptation = Adaptation(
             self.problem,
             self.seed.child("adapting"),
             self.filters,
             self.draws,
-            self.draws if on_cpu else _ACCELERATOR_RUNS,
             self.max_particles,
             sizes_filter,
             least_particles,
@@ -176,7 +175,7 @@ class Search:
                 endings.append(sampler.sample(state._replace(log_weights=alive)).position)
             return state
 
-        wider = widened(problem, self.seed.child("widening"), self.draws)
+        wider = widened(problem, self.seed.child("widening"), filters[0], self.draws)
         # The data may only seem impossible to a small filter, which the last resort settles.
         with contextlib.suppress(DataError):
             state = run("row by row", RowByRow(wider, self.seed.child("rows"), filters, **settings))
@@ -211,17 +210,17 @@ class Search:
         process, first = self.problem.process, self.filters[0]
         if not first.can_grow(process):
             return FilterChoice(0, first.particles)
-        exact = any(isinstance(entry, Exact) for entry in process.observations)
-        # With fewer particles than this, nearly every run would miss an exact column.
-        particles = min(2 * _ROUGH_PARTICLES, max(self.max_particles, first.particles))
-        particles = particles if exact else min(first.particles, _ROUGH_PARTICLES)
+        if any(isinstance(entry, Exact) for entry in process.observations):
+            # With fewer particles than this, nearly every run would miss an exact column.
+            most = max(self.max_particles, first.particles)
+            return FilterChoice(0, min(2 * _ROUGH_PARTICLES, most))
         costs = [filter.event_cost(process) for filter in self.filters]
-        return FilterChoice(0 if exact else int(np.argmin(costs)), particles)
+        return FilterChoice(int(np.argmin(costs)), min(first.particles, _ROUGH_PARTICLES))
 
     def _guess(self) -> np.ndarray:
         """Return a small covariance, which stands in where a search ends on very few points."""
         draws = self.problem.priors.sample(self.seed.child("widening"), self.draws)
-        return np.diag((0.01 * np.minimum(stats.iqr(draws, axis=0), 1)) ** 2 + 1e-24)
+        return np.diag((0.01 * prior_widths(draws)) ** 2 + 1e-24)
 
     def _drive(self, stepper: Stepper[State], init: Callable[[], State], label: str) -> State:
         """Run one stage within its share of the time, and note whether it reached its end."""

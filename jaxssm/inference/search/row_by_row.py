@@ -2,15 +2,18 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxssm.filters.protocol import Filter
 from jaxssm.inference.search.modes import ModeProposal
 from jaxssm.inference.shared.priors import Priors
 from jaxssm.inference.shared.problem import Problem
 from jaxssm.inference.shared.smc2_kernel import Smc2
+from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.runtime.random.streams import Seed
+from jaxssm.simulators.ode.simulator import ODE
 
 _STRETCH = 4.0
 _CHEAP_ROWS = 128
@@ -48,12 +51,9 @@ class WidenedPriors(Priors):
     loss of 14 nats. The first rows would never make up for that, and the search would lose it.
     """
 
-    def __init__(self, priors: Priors, seed: Seed, draws: int) -> None:
+    def __init__(self, priors: Priors, seed: Seed) -> None:
         vars(self).update(vars(priors))
-        # The batches are of the size that the search draws, which is compiled anyway.
-        batches = range(math.ceil(_DRAWS_FOR_TAIL / draws))
-        sample = np.concatenate([priors.sample(seed.child("batch", k), draws) for k in batches])
-        lowest, self.median = np.quantile(sample, [0.01, 0.5], axis=0)
+        lowest, self.median = np.quantile(priors.sample(seed, _DRAWS_FOR_TAIL), [0.01, 0.5], axis=0)
         self.stretched = priors.start_at_zero() & (self.median - lowest > _VAGUE_TAIL)
 
     def sample(self, seed: Seed, count: int) -> np.ndarray:
@@ -69,11 +69,21 @@ class WidenedPriors(Priors):
         return np.where(self.stretched & (position < self.median), _STRETCH, 1)
 
 
-def widened(problem: Problem, seed: Seed, draws: int) -> Problem:
+def widened(problem: Problem, seed: Seed, filter: Filter, draws: int) -> Problem:
     """Return the problem with `WidenedPriors`, or the problem itself if no prior is vague."""
-    priors = WidenedPriors(problem.priors, seed, draws)
-    if not priors.stretched.any():
+    if not problem.priors.start_at_zero().any():
+        return problem
+    if not (priors := WidenedPriors(problem.priors, seed)).stretched.any():
         return problem
     wider = copy.copy(problem)
-    wider.priors = priors
+    wider.priors, process = priors, problem.process
+    if isinstance(process, ReactionProcess) and isinstance(process.simulator, ODE):
+        # A duration near zero makes the equations stiff, and one such draw holds up its whole
+        # block. So the steps are limited to several times what the user's own priors need.
+        params = problem.params(problem.priors.sample(seed, draws))
+        found = problem.estimator(filter, draws, resumable=True).run(seed, params, draws)[0]
+        gaps = problem.rows.window.duration
+        usual = np.quantile(found.events, 0.75) * gaps.max() / max(gaps.sum(), 1e-30)
+        steps = min(2 ** math.ceil(math.log2(4 * usual + 16)), process.simulator.max_steps)
+        wider.process = replace(process, simulator=replace(process.simulator, max_steps=steps))
     return wider

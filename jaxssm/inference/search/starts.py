@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from jaxssm.inference.search.locate import SEARCH_DRAWS
+from jaxssm.inference.search.locate import SEARCH_DRAWS, prior_widths
 from jaxssm.inference.shared.problem import Problem
 from jaxssm.models.shared.model import read_values
 from jaxssm.results.posterior import Posterior
@@ -58,5 +57,5 @@ def _around(start: Mapping[str, Any], problem: Problem, seed: Seed) -> np.ndarra
             )
     position = priors.positions(values)
     position = np.where(np.isfinite(position), position, drawn)
-    spread = _SPREAD * np.minimum(stats.iqr(drawn, axis=0), 1)
+    spread = _SPREAD * prior_widths(drawn)
     return position + spread * seed.generator().standard_normal(position.shape)

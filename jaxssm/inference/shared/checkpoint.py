@@ -108,11 +108,10 @@ class Checkpoint:
 
 def to_plain(state: Any) -> Any:
     """Turn nested named tuples into nested dicts, which can be saved."""
-    return (
-        {name: to_plain(value) for name, value in state._asdict().items()}
-        if hasattr(state, "_asdict")
-        else state
-    )
+    if hasattr(state, "_asdict"):
+        return {name: to_plain(value) for name, value in state._asdict().items()}
+    # Particle states are a list of arrays, which may be on an accelerator.
+    return jax.device_get(state) if isinstance(state, list) else state
 
 
 def from_plain(kind: Any, plain: Any) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
@@ -123,6 +124,8 @@ def _may_pass_first_stage(
 
 def _merged(accepted: np.ndarray, proposed: Thetas, thetas: Thetas) -> Thetas:
     """Take the proposed theta where it was accepted, and the current one elsewhere."""
+    if any(isinstance(leaf, jax.Array) for leaf in proposed.particle_states):
+        return choose(accepted, proposed, thetas)
     # Particle states are large, so the new ones are overwritten instead of copied to a third set.
     for new, old in zip(proposed.particle_states, thetas.particle_states, strict=True):
         np.copyto(new, old, where=~accepted.reshape(-1, *[1] * (new.ndim - 1)))

@@ -24,6 +24,8 @@ from jaxssm.runtime.random.streams import Seed
 
 # The exponential of this unconstrained coordinate is still finite in float64.
 _FARTHEST = 700.0
+# Positions go through compiled code this many at a time, since every new size would compile.
+_PAGE = 256
 
 
 class Priors:
@@ -62,14 +64,23 @@ class Priors:
     def sample(self, seed: Seed, count: int) -> np.ndarray:
         """Draw positions from the prior, as an array of shape (count, size)."""
         with _precisely():
-            position = np.asarray(_sample(self._laws, seed.words, count))
+            parts = [
+                _draw(_parts(law)[0], seed.child("prior", number), count).reshape(count, -1)
+                for number, law in enumerate(self._laws)
+            ]
+        position = np.concatenate(parts, axis=1)
         # A draw that rounds to the edge of its support comes back to just inside.
         return np.nan_to_num(position, nan=np.nan, posinf=_FARTHEST, neginf=-_FARTHEST)
 
     def evaluate(self, position: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Return each position's natural values, and its log prior density with the Jacobian."""
+        count = len(position)
+        pages = position[np.arange(-(-count // _PAGE) * _PAGE) % count].reshape(
+            -1, _PAGE, self.size
+        )
         with _precisely():
-            values, density = jax.tree.map(np.asarray, _evaluate(self._laws, position))
+            parts = [_evaluate(self._laws, page) for page in pages]
+        values, density = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
         return dict(zip(self.names, values, strict=True)), np.where(
             np.isfinite(density), density, -np.inf
         )
@@ -181,29 +192,33 @@ def _free_shape(law: Any) -> tuple[int, ...]:
     return biject_to(base.support).inverse_shape(base.shape())
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@full_precision
-def _sample(laws: tuple[Any, ...], words: Array, count: int) -> Array:
-    keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), len(laws))
-    return jnp.concatenate(
-        [
-            _draw(_parts(law)[0], k, count).reshape(count, -1)
-            for law, k in zip(laws, keys, strict=True)
-        ],
-        1,
-    )
+def _draw(law: Any, seed: Seed, count: int) -> np.ndarray:
+    """Draw on the unconstrained scale, by NumPy where it can, since JAX would have to compile.
 
+    Gamma and Beta draws are made in logs, against underflow.
+    """
+    generator, shape = seed.generator(), (count, *law.shape())
 
-def _draw(law: Any, key: Array, count: int) -> Array:
-    """Draw on the unconstrained scale. Gamma and Beta draws are made in logs, against underflow."""
-    shape = (count, *law.shape())
-    if isinstance(law, dist.Gamma):
-        return jax.random.loggamma(key, law.concentration, shape) - jnp.log(law.rate)
+    def log_gamma(concentration: Array) -> np.ndarray:
+        boosted = generator.standard_gamma(np.asarray(concentration) + 1, shape)
+        return np.log(boosted) - generator.standard_exponential(shape) / np.asarray(concentration)
+
+    if isinstance(law, dist.Gamma | dist.Exponential):
+        return log_gamma(getattr(law, "concentration", 1.0)) - np.log(law.rate)
     if isinstance(law, dist.Beta):
-        ends = zip(jax.random.split(key), (law.concentration1, law.concentration0), strict=True)
-        ones, zeros = (jax.random.loggamma(k, concentration, shape) for k, concentration in ends)
-        return ones - zeros
-    return biject_to(law.support).inv(law.sample(key, (count,)))
+        return log_gamma(law.concentration1) - log_gamma(law.concentration0)
+    if type(law) is dist.Uniform:
+        return generator.logistic(size=shape)
+    if type(law) is dist.Normal:
+        return generator.normal(law.loc, law.scale, shape)
+    return np.concatenate([_draw_page(law, key) for key in seed.keys(-(-count // _PAGE))])[:count]
+
+
+@jax.jit
+@full_precision
+def _draw_page(law: Any, words: Array) -> Array:
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return biject_to(law.support).inv(law.sample(key, (_PAGE,)))
 
 
 def _at(laws: tuple[Any, ...], position: Array) -> tuple[list[Array], Array]:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.stats import rankdata
 
 from jaxssm.filters.estimation import tuning
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
@@ -21,7 +20,7 @@ from jaxssm.inference.shared.proposal import (
     Proposer,
     better_share,
 )
-from jaxssm.results.diagnostics import clustered_size, distinct_size
+from jaxssm.results.diagnostics import clustered_size, distinct_size, ranks
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.execution.layout import check_fits
 from jaxssm.runtime.random.streams import Seed
@@ -307,6 +306,6 @@ def largest_increment(state: Smc2State, most: float) -> float:
 
 def _rank_correlation(began: np.ndarray, now: np.ndarray) -> float:
     """Return the largest Spearman correlation of any parameter between two sets of positions."""
-    a, b = (rankdata(x, axis=0) - (len(x) + 1) / 2 for x in (began, now))
+    a, b = (np.apply_along_axis(ranks, 0, x) - (len(x) + 1) / 2 for x in (began, now))
     scale = np.sqrt((a * a).sum(0) * (b * b).sum(0))
     return float(np.divide((a * b).sum(0), scale, out=np.ones(len(scale)), where=scale > 0).max())

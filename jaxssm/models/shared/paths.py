@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.models.shared.process import Process
+from jaxssm.models.shared.process import Process, plan_for
 from jaxssm.observations.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, choose, ordered, take
 from jaxssm.runtime.execution.blocks import Kernel
 from jaxssm.runtime.labels import with_labels
 from jaxssm.runtime.random.streams import Stream
+
+_PLANNED_PATHS, _ROWS_PER_TILE = 256, 32
 
 
 class Paths(NamedTuple):
@@ -55,22 +57,34 @@ def simulate_paths(process: Process, rows: Row, batch: tuple[Array, Mapping[str,
     return Paths(states, observations, status[:, 0])
 
 
+def observed(process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array], Tree]) -> Paths:
+    """Draw observations of given states, which have shape (paths, rows, 1, ...).
+
+    They go through in tiles of one size, so that other times or paths compile nothing.
+    """
+    (keys, params, states), count, tiles = batch, len(rows.window.duration), []
+    layout = plan_for(process, _PLANNED_PATHS, 1, state_bytes=_ROWS_PER_TILE * 256)
+    for first in range(0, count, _ROWS_PER_TILE):
+        index = np.minimum(first + np.arange(_ROWS_PER_TILE, dtype=np.int32), count - 1)
+        batch = keys, params, take(states, np.s_[:, index])
+        tiles.append(_observe_paths(process, (take(rows, index), index), batch, layout))
+    paths = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *tiles)
+    return paths._replace(status=paths.status.max(axis=1))
+
+
 @Kernel
-def observe_paths(
-    process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array], Tree]
-) -> Paths:
-    """Draw observations of given states, which have shape (paths, rows, 1, ...)."""
+def _observe_paths(process: Process, shared: tuple[Row, Array], batch: Tree) -> Paths:
+    rows, numbers = shared
     keys, params, states = batch
     stream = Stream.for_particles(keys, 1)
 
     def observe(index: Array) -> Paths:
         state, row = take(states, np.s_[:, index]), take(rows, index)
-        observations, status = process.draw(stream.at(index), state, params, row)
+        observations, status = process.draw(stream.at(numbers[index]), state, params, row)
         shown = process.visible(process.with_named(state, params, row))
         return Paths(shown, observations, jnp.broadcast_to(status, stream.shape))
 
-    paths = _paths_first(lax.map(observe, jnp.arange(len(rows.window.duration))))
-    return paths._replace(status=paths.status.max(axis=1))
+    return _paths_first(lax.map(observe, jnp.arange(len(numbers))))
 
 
 @Kernel

@@ -8,10 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxssm.runtime.arrays import Tree, is_traced
+from jaxssm.runtime.arrays import Tree, is_traced, take
 from jaxssm.runtime.execution.layout import Layout, blocks_in_flight
 from jaxssm.runtime.execution.precision import full_precision
 
@@ -73,7 +74,7 @@ class Kernel:
             shared = _placed(shared, NamedSharding(mesh, PartitionSpec()))
 
         def run_block(start: int) -> Tree:
-            part = jax.tree.map(lambda leaf: _padded(leaf[start : start + size], size), batch)
+            part = _block(batch, start, size)
             # These settings belong to the thread that made them.
             with jax.enable_x64(x64), jax.default_device(device):
                 if mesh:
@@ -98,6 +99,16 @@ class Kernel:
             for future in futures:
                 future.cancel()
         return whole
+
+    def run_on_device(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
+        """Runs the batch as `run` does on the default device, and leaves the outputs there."""
+        runs, size = len(jax.tree.leaves(batch)[0]), layout.block
+        compiled, parts = self._compiled(None, layout.spare_cores), []
+        for start in range(0, runs, size):
+            parts.append(compiled(settings, shared, _block(batch, start, size)))
+        if runs == size:
+            return parts[0]
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:runs], *parts)
 
     def output_bytes(self, settings: Any, shared: Tree, batch: Tree) -> int:
         """Returns the size of the outputs, without compiling or running anything."""
@@ -144,9 +155,12 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix=f"jaxssm-{process}")
 
 
-def _padded(leaf: np.ndarray, length: int) -> np.ndarray:
-    """Repeats the last entry until the array has this length."""
-    return leaf if len(leaf) == length else leaf[np.minimum(np.arange(length), len(leaf) - 1)]
+def _block(batch: Tree, start: int, size: int) -> Tree:
+    """Returns `size` runs from `start` on, and repeats the last run if there are too few."""
+    runs = len(jax.tree.leaves(batch)[0])
+    if start + size <= runs:
+        return take(batch, slice(start, start + size))
+    return take(batch, np.minimum(start + np.arange(size), runs - 1))
 
 
 def _placed(tree: Tree, sharding: NamedSharding) -> Tree:

@@ -1,25 +1,36 @@
 """A loop over many lanes that finish at different times."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxssm.runtime.arrays import Array, Tree, choose, running_sum
+from jaxssm.runtime.arrays import Array, Tree, choose, on_cpu, running_sum
 
-_NARROWING = 3
+_NARROWINGS, _ACCELERATOR_NARROWINGS = (3, 3), (4, 8, 16)
 _NARROWEST = 96
 # At some other widths, such as 682, XLA does not vectorise the loop.
 _WHOLE_VECTORS = 64
-_MOST_WIDTHS = 3
 # Every width compiles a few kernels per array, which a large network cannot afford.
 _MOST_ARRAYS = 48
-# On an accelerator each test for a loop's end is a round trip to the host, unless the trip count
-# is fixed.
-_ACCELERATOR_BURST = 32
+# An accelerator makes this many passes in one kernel, which reads and writes each lane once.
+FUSED_PASSES = 4
+# There each test for a loop's end is a round trip to the host. A loop of fewer lanes than this is
+# too quick to hide that, so it tests less often.
+_BUSY_LANES, _SHORT_BURST, _LONG_BURST = 2**13, 8, 32
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Passes(NamedTuple):
+    """What a loop over lanes repeats, and until which counter."""
+
+    step: Callable[[Array, Tree, Tree], Tree]
+    running: Callable[[Tree], Array]
+    last: Array
+    fused: int
 
 
 def run_lanes(
@@ -29,60 +40,73 @@ def run_lanes(
     fixed: Tree,
     first: Array,
     last: Array,
-    widths: int = _MOST_WIDTHS,
-    narrowing: int = _NARROWING,
+    narrowings: tuple[int, ...] | None = None,
 ) -> Tree:
     """Repeat `carry = step(counter, carry, fixed)` from `first`, until `last` or no lane runs.
 
-    Every array in `carry` and `fixed` has the lanes last, and `step` must leave finished
-    lanes as they are. On a CPU, once most lanes have finished, the others are gathered into a
-    narrower loop. That changes the speed and never the result. Each of the `widths` compiles its
-    own copy of `step`, and is about `narrowing` times narrower than the last.
+    Every array in `carry` and `fixed` has the lanes last, and `step` must leave finished lanes as
+    they are. Once most lanes have finished, the others are gathered into a narrower loop. That
+    changes the speed and never the result. Each loop compiles its own copy of `step`, and on a CPU
+    `narrowings` may say how many times narrower each is than the last.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    narrowable = on_cpu and len(jax.tree.leaves((carry, fixed))) <= _MOST_ARRAYS
+    is_small = len(jax.tree.leaves((carry, fixed))) <= _MOST_ARRAYS
+    if on_cpu():
+        narrowings = (narrowings or _NARROWINGS) if is_small else ()
+    else:
+        # Even a large network narrows once, or one exploding lane would hold up all the others.
+        narrowings = _ACCELERATOR_NARROWINGS if is_small else (32,)
+    passes = Passes(step, running, last, FUSED_PASSES if is_small else 1)
 
-    def run(counter: Array, carry: Tree, fixed: Tree, widths_left: int) -> Tree:
+    def run(counter: Array, carry: Tree, fixed: Tree, narrowings: tuple[int, ...]) -> Tree:
         """Loops at this width until few lanes run, and finishes those in a narrower loop."""
-        width = jax.tree.leaves(carry)[0].shape[-1]
-        narrower = round(width / narrowing / _WHOLE_VECTORS) * _WHOLE_VECTORS
-        if widths_left == 1 or narrower < _NARROWEST:
-            narrower = 0
-
-        def crowded(loop: tuple[Array, Tree]) -> Array:
-            """Returns whether passes remain, and more lanes run than the narrower loop holds."""
-            return (loop[0] < last) & (jnp.sum(running(loop[1]), dtype=jnp.int32) > narrower)
-
-        def long_burst(start: Array, carry: Tree) -> tuple[Array, Tree]:
-            def within(offset: Array, carry: Tree) -> Tree:
-                return choose(offset < last - start, step(start + offset, carry, fixed), carry)
-
-            end = start + jnp.minimum(_ACCELERATOR_BURST, last - start)
-            return end, lax.fori_loop(0, _ACCELERATOR_BURST, within, carry)
-
-        def burst(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
-            """Makes several passes without testing for the end of the loop."""
-            if not on_cpu:
-                return long_burst(*loop)
-            # Short bursts at first suit intervals with few events, longer ones the rest.
-            length = 2 + jnp.minimum(loop[0] // 8, 6)
-            end = loop[0] + jnp.minimum(length, last - loop[0])
-            return end, lax.fori_loop(loop[0], end, lambda i, c: step(i, c, fixed), loop[1])
-
-        counter, carry = lax.while_loop(crowded, burst, (counter, carry))
-        if not narrower:
-            return carry
-        mask = running(carry)
-        slots = jnp.where(mask, running_sum(mask[None])[0].astype(jnp.int32) - 1, narrower)
-        lanes = jnp.arange(width, dtype=jnp.int32)
-        # Spare slots repeat lane 0, which is harmless: both copies take the same steps.
-        kept = (
-            jnp.zeros(narrower, jnp.int32)
-            .at[slots]
-            .set(lanes, mode="drop", wrap_negative_indices=False)
-        )
+        width, narrower = jax.tree.leaves(carry)[0].shape[-1], 0
+        if narrowings:
+            narrower = round(width / narrowings[0] / _WHOLE_VECTORS) * _WHOLE_VECTORS
+        if narrower < _NARROWEST:
+            return while_crowded(passes, counter, carry, fixed, 0)[1]
+        counter, carry = while_crowded(passes, counter, carry, fixed, narrower)
+        kept = _running_lanes(running(carry), narrower)
         few = jax.tree.map(lambda a: a.at[..., kept].get(**_IN_BOUNDS), (carry, fixed))
-        finished = run(counter, few[0], few[1], widths_left - 1)
+        finished = run(counter, few[0], few[1], narrowings[1:])
         return jax.tree.map(lambda a, b: a.at[..., kept].set(b, **_IN_BOUNDS), carry, finished)
 
-    return run(jnp.asarray(first, jnp.int32), carry, fixed, widths if narrowable else 1)
+    return run(jnp.asarray(first, jnp.int32), carry, fixed, narrowings)
+
+
+def while_crowded(
+    passes: Passes, counter: Array, carry: Tree, fixed: Tree, room: int
+) -> tuple[Array, Tree]:
+    """Makes bursts of passes while over `room` lanes run. Returns the counter and the carry."""
+    step, running, last, fused = passes
+
+    def crowded(loop: tuple[Array, Tree]) -> Array:
+        return (loop[0] < last) & (jnp.sum(running(loop[1]), dtype=jnp.int32) > room)
+
+    def burst(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        # Short bursts at first suit intervals with few events, longer ones the rest.
+        length = 2 + jnp.minimum(loop[0] // 8, 6)
+        end = loop[0] + jnp.minimum(length, last - loop[0])
+        return end, lax.fori_loop(loop[0], end, lambda i, c: step(i, c, fixed), loop[1])
+
+    def fixed_burst(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        """Has a fixed trip count, which an accelerator follows without asking the host."""
+        start, width = loop[0], jax.tree.leaves(carry)[0].shape[-1]
+
+        def within(offset: Array, carry: Tree) -> Tree:
+            return choose(offset < last - start, step(start + offset, carry, fixed), carry)
+
+        length = _SHORT_BURST if width >= _BUSY_LANES else _LONG_BURST
+        end = start + jnp.minimum(length, last - start)
+        return end, lax.fori_loop(np.int32(0), np.int32(length), within, loop[1], unroll=fused)
+
+    return lax.while_loop(crowded, burst if on_cpu() else fixed_burst, (counter, carry))
+
+
+def _running_lanes(mask: Array, room: int) -> Array:
+    """Returns the lanes whose `mask` is set, in an array of the length `room`.
+
+    Spare slots repeat lane 0, which is harmless: both copies take the same steps.
+    """
+    slots = jnp.where(mask, running_sum(mask[None])[0].astype(jnp.int32) - 1, room)
+    lanes = jnp.arange(len(mask), dtype=jnp.int32)
+    return jnp.zeros(room, jnp.int32).at[slots].set(lanes, mode="drop", wrap_negative_indices=False)

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 
+from jaxssm.runtime.arrays import on_cpu
 from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.execution.memory import host_memory
 
@@ -36,13 +37,11 @@ class Layout(NamedTuple):
         cls, runs: int, lanes_per_run: int, devices: Devices = (), bytes_per_lane: int = 256
     ) -> "Layout":
         """Plans equal blocks, enough for every worker, and none too large for its memory."""
-        device = devices[0] if devices else jax.local_devices()[0]
-        on_cpu = device.platform == "cpu"
-        threads = thread_count() if on_cpu and not devices else 1
+        threads = thread_count() if on_cpu() and not devices else 1
         threads = max(1, min(threads, runs * lanes_per_run // _LEAST_LANES_PER_THREAD))
         workers = len(devices) or threads
         room = device_memory(devices) // (2 * blocks_in_flight(threads) * bytes_per_lane)
-        most_lanes = min(CPU_BLOCK_LANES if on_cpu else _ACCELERATOR_BLOCK_LANES, room)
+        most_lanes = min(CPU_BLOCK_LANES if on_cpu(devices) else _ACCELERATOR_BLOCK_LANES, room)
         largest = max(1, most_lanes // lanes_per_run)
         if runs >= 8 * workers * largest:
             # One size for all large batches, which then share their compiled code.

@@ -15,7 +15,7 @@ import numpy as np
 from jaxssm.runtime.arrays import Array, as_float, if_any
 from jaxssm.runtime.numerics.elementary import log_complement, stay_and_leave
 from jaxssm.runtime.random.quantiles import LEAST_MEAN, count_offset
-from jaxssm.runtime.random.rejection import ATTEMPTS, by_rejection
+from jaxssm.runtime.random.rejection import by_rejection
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.runtime.random.summation import by_summation
 

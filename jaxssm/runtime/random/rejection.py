@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.runtime.arrays import Array, Tree
+from jaxssm.runtime.arrays import Array, Tree, on_cpu
 from jaxssm.runtime.random.streams import Stream
 
 # An attempt fails at most 1 time in 3, so all of these fail with probability under 1e-30.
@@ -30,7 +30,7 @@ def by_rejection(
     whether it is accepted. After `attempts_for_all` few lanes are left, and on a CPU each group of
     lanes shares one more. That changes the speed and never the result.
     """
-    group = _GROUP if jax.default_backend() == "cpu" else 1
+    group = _GROUP if on_cpu() else 1
 
     def uniforms(key0: Array, key1: Array, counter: Array) -> Array:
         # The two go in one array, or XLA runs the generator once for each.

@@ -56,8 +56,12 @@ class Stream(NamedTuple):
     @classmethod
     def for_particles(cls, keys: Array, particles: int) -> "Stream":
         """Returns a stream with lanes of shape (runs, particles), from one key per run."""
-        lane = jnp.arange(particles, dtype=np.uint32)
-        key0, key1 = _traced_threefry(keys[:, :1], keys[:, 1:], lane, _word(0))
+        return cls.for_lanes(keys, jnp.arange(particles, dtype=np.uint32))
+
+    @classmethod
+    def for_lanes(cls, keys: Array, numbers: Array) -> "Stream":
+        """Returns the stream of the particles with these numbers, in the run of each key."""
+        key0, key1 = _traced_threefry(keys[:, :1], keys[:, 1:], _word(numbers), _word(0))
         return cls(key0, key1, _word(0))
 
     @property

@@ -58,8 +58,8 @@ class Method(abc.ABC):
     network: Network
     window: Window
     interval: Array
-    # These are the `widths` and `narrowing` for `run_lanes`, where its defaults do not suit.
-    taper: ClassVar[tuple[int, ...]] = ()
+    # These are for `run_lanes`, where its defaults do not suit.
+    narrowings: ClassVar[tuple[int, ...] | None] = None
 
     def rates(self, params: Scope) -> dict[int, Array]:
         """Returns the reactions' rates, by index, where they need working out only once."""

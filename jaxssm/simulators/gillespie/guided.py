@@ -28,7 +28,7 @@ class Guided(Jumps):
 
     guide: Guide
     # Most lanes end within a few passes, which one steep narrowing suits best.
-    taper = 2, 6
+    narrowings = (6,)
 
     def begin(self, live: Array) -> Array:
         code = jnp.where(live, self._ended - 1, self._ended)

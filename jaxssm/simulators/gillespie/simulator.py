@@ -1,5 +1,6 @@
 """Exact simulation, event by event."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import ClassVar
@@ -11,7 +12,7 @@ from jax import lax
 from jaxssm.reactions.expressions import parts, shape_of
 from jaxssm.reactions.network import Network
 from jaxssm.reactions.unrolling import unrolled
-from jaxssm.runtime.arrays import Array, float_type
+from jaxssm.runtime.arrays import Array, float_type, if_any
 from jaxssm.runtime.errors import ModelError, whole_number
 from jaxssm.runtime.execution.lanes import run_lanes
 from jaxssm.runtime.random.streams import Stream
@@ -88,16 +89,19 @@ class Gillespie(Simulator):
         method, lanes, given = prepare(network, stream, state, params, window, live, guide)
         lanes = self._run(method, lanes, given)
         events = jnp.where(method.running(lanes), self.max_events, method.passes(lanes))
-        return Moved(
-            lanes.state, lane_status(method, lanes, given), events, method.log_ratio(lanes)
-        )
+        # Without the branch, XLA would work the status out again for each of its users.
+        status = functools.partial(lane_status, method, lanes, given)
+        status = if_any(status() != 0, status, lambda: jnp.zeros(stream.shape, np.int32))
+        return Moved(lanes.state, status, events, method.log_ratio(lanes))
 
     def _run(self, method: Method, lanes: Lanes, given: LaneConstants) -> Lanes:
         """Repeats passes until every lane has ended or has used up `max_events`."""
         # The last pass only finds that no further event fits.
         passes = self.max_events + 1
         if passes <= _EPOCH:
-            return run_lanes(method.step, method.running, lanes, given, 0, passes, *method.taper)
+            return run_lanes(
+                method.step, method.running, lanes, given, 0, passes, method.narrowings
+            )
 
         def epoch(loop: tuple[Array, Lanes, Array]) -> tuple[Array, Lanes, Array]:
             """Makes a limited number of passes, and then restarts the clocks."""

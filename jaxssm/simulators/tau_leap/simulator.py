@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,7 +12,7 @@ from jaxssm.reactions.entries import Shape, any_entry
 from jaxssm.reactions.expressions import constant_values, evaluate
 from jaxssm.reactions.network import Network
 from jaxssm.reactions.places import name_of
-from jaxssm.runtime.arrays import Array, as_float
+from jaxssm.runtime.arrays import Array, as_float, on_cpu
 from jaxssm.runtime.execution.layout import CPU_BLOCK_LANES
 from jaxssm.runtime.random import counts
 from jaxssm.runtime.random.gamma import gamma
@@ -63,7 +62,7 @@ class TauLeap(FixedStep):
         self, network: Network, stream: Stream, scope: Scope, size: Array, guide: StepGuide | None
     ) -> tuple[dict[str, Array], Array, Array]:
         lanes, widest = stream.shape, None
-        if not network.indexed and jax.default_backend() == "cpu":
+        if not network.indexed and on_cpu():
             # A wider round would outgrow the core's cache. The width changes no draw.
             widest = max(1, CPU_BLOCK_LANES // math.prod(lanes))
         schedule = schedule_of(network, widest)
