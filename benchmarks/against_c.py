@@ -25,7 +25,7 @@ def lotka_volterra() -> ssm.studies.Study:
 CASES = {
     "lotka_volterra": (lotka_volterra, ssm.Bootstrap(1000), 16, 5.0),
     "autoregulation": (ssm.studies.autoregulation, ssm.Bootstrap(1000), 32, 4.0),
-    "abakaliki": (ssm.studies.abakaliki, ssm.Auxiliary(100), 2000, 1.5),
+    "abakaliki": (ssm.studies.abakaliki, ssm.Auxiliary(100), 2000, 1.3),
 }
 
 

@@ -47,7 +47,7 @@ def run() -> list[dict[str, Any]]:
             f"pypomp {version('pypomp')}, London, filter of {PARTICLES:,}",
             reactions,
             theirs,
-            1.0,
+            1.5,
             lambda ours, _: right(ours),
         ),
         race("London as reactions, against a StateSpaceModel", reactions, functions, None, right),

@@ -183,6 +183,8 @@ def main() -> None:
     parser.add_argument("--infer", nargs="*", choices=fitted, default=fitted[:2])
     parser.add_argument("--ess", type=int, default=1000)
     args = parser.parse_args()
+    # The first call loads the compiler, which is no part of a kernel's time.
+    gpu_compiler.optimised(args.gpus[0], jax.numpy.exp, np.zeros(8, np.float32))
     kernels = [compiled(name, gpu) for name in KERNELS for gpu in args.gpus]
     report.write(args.out, "gpu_kernels", pd.DataFrame(kernels))
     if rows := [row for name in args.infer for row in under_infer(name, args.ess, args.gpus[0])]:

@@ -150,8 +150,9 @@ class Filter(abc.ABC):
     def start(self, inputs: StepInputs) -> Step:
         """Draws equally weighted particles from the law of the initial state."""
         moved = inputs.process.start(inputs.stream, inputs.params, inputs.row)
-        # All are live. If XLA could see that, it would take many seconds to fold the first weights.
+        # All are live. If XLA could see that, it would take many seconds to fold the first totals.
         live = (inputs.stream.key0 | 1) > 0
+        moved = moved._replace(status=moved.status + (~live).astype(np.int32))
         return Step.of(moved, -math.log(self.particles), unchanged(live), live)
 
     @abc.abstractmethod

@@ -4,7 +4,7 @@ import numpy as np
 import numpyro.distributions as dist
 import oracle
 import pytest
-from checks import SIGMAS, assert_mean
+from checks import SIGMAS, assert_mean, compilations
 from scipy import stats
 from tqdm import tqdm
 
@@ -45,6 +45,17 @@ def test_filtered_and_smoothed_states_match_the_exact_ones():
     assert_mean(found.paths["X"] ** 2, smoothed @ X**2)
     assert found.loglik == pytest.approx(found.terms.sum(), abs=1e-3)
     assert found.to_frame()["X mean"].tolist() == found.mean["X"].tolist()
+
+
+def test_other_times_and_paths_compile_nothing():
+    posterior = posterior_of(ARRIVALS, ssm.Data([1, 2], {"n": [1, 2]}), k=[1.5, 2.0])
+    first = posterior.predict(0, [1, 2, 3], paths=50)
+    with compilations() as seen:
+        second = posterior.predict(0, np.arange(1, 41), paths=333)
+    assert not seen
+    assert first.observations["n"].shape == (50, 3)
+    assert (second.observations["n"][:, :2] == [1, 2]).all()
+    assert_mean(second.observations["n"][:, 2:].mean(axis=1), 1.75)
 
 
 def test_predict_within_and_beyond_the_data():

@@ -6,7 +6,7 @@ from scipy import stats
 
 from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.numerics.elementary import positive_log
-from jaxssm.runtime.random.generators import threefry
+from jaxssm.runtime.random.generators import pcg4d, threefry
 from jaxssm.runtime.random.streams import Seed, Stream, to_uniform
 
 FALSE_ALARM = 1e-4
@@ -24,6 +24,36 @@ FALSE_ALARM = 1e-4
 def test_threefry_matches_the_random123_vectors(function, counter, key, expected):
     words = np.array([*key, *counter], np.uint32)[:, None]
     assert tuple(int(word[0]) for word in function(*words)) == expected
+
+
+def test_pcg4d_matches_its_definition_in_whole_numbers():
+    def defined(words):
+        v = [(word * 1664525 + 1013904223) % 2**32 for word in words]
+        for shift in (16, 32):
+            for own, a, b in ((0, 1, 3), (1, 2, 0), (2, 0, 1), (3, 1, 2)):
+                v[own] = (v[own] + v[a] * v[b]) % 2**32
+            v = [word ^ word >> shift for word in v]
+        return v
+
+    words = np.random.default_rng(0).integers(2**32, size=(4, 50), dtype=np.uint32)
+    assert np.transpose(jax.jit(pcg4d)(*words)).tolist() == list(map(defined, words.T.tolist()))
+
+
+@pytest.mark.parametrize("part", ["event", "row", "entry", "branch"])
+def test_each_bit_of_a_draw_is_independent_of_each_bit_of_its_neighbours(part):
+    lanes = Stream.for_particles(Seed.of(0).keys(1), 2**16).flat()
+    at = {
+        "event": lanes.bits,
+        "row": lambda n: lanes.at(n).bits(0),
+        "entry": lambda n: lanes.for_entries(n).bits(0),
+        "branch": lambda n: lanes.branch(n).bits(0),
+    }[part]
+    # Float32 uses the top 23 bits of each word.
+    places = np.arange(9, 32, dtype=np.uint32)[:, None]
+    bits = [np.asarray(word) >> places & 1 for n in (0, 1, 2, 256, 65536) for word in at(n)]
+    signs = np.concatenate(bits).astype(np.float32) * 2 - 1
+    scores = (signs @ signs.T / 2**8)[np.triu_indices(len(signs), 1)]
+    assert np.abs(scores).max() < stats.norm.isf(FALSE_ALARM / 2 / len(scores))
 
 
 @pytest.mark.parametrize("x64", [False, True])

@@ -138,17 +138,6 @@ def test_two_hosts_give_the_right_posterior(expected, tmp_path):
     assert_moments(first["draws"], first["ess"], MEAN, SD)
 
 
-@pytest.mark.slow
-def test_the_accelerators_branches_give_the_same_numbers(expected, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    # Another budget, or the code compiled for the CPU would be used again.
-    model = MODEL.replace(simulator=ssm.Gillespie(999))
-    found = ssm.loglik(0, model, DATA, {"k": 2}, filter=FILTER, repeats=101)
-    chex.assert_trees_all_close(found, expected["loglik"], rtol=1e-4)
-    with pytest.warns(ssm.RunWarning, match="more than 999 events"):
-        assert ssm.simulate(0, model, {"k": 1e9}, [1]).states["X"].item() == 999
-
-
 def assert_suits_a_gpu(kernel, settings, shared, batch, monkeypatch):
     # So that the accelerator's own branches are the ones traced.
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -1,4 +1,7 @@
 import hashlib
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -68,6 +71,22 @@ def test_the_command_prints_a_summary_and_saves_a_plot(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert all(word in printed for word in ("beta", "gamma", "97.5%", "log evidence"))
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_command_keeps_compiled_code_unless_told_not_to(tmp_path):
+    own = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    command = [sys.executable, "-m", "jaxssm", "abakaliki", "--data", tmp_path / "own.csv"]
+    (tmp_path / "own.csv").write_text("day,remaining\n1,119\n")
+
+    def run(*options):
+        plot = ["--draws", "40", "--plot", tmp_path / "fit.png", *options]
+        subprocess.run([*command, *plot], env=own | {"XDG_CACHE_HOME": str(tmp_path)}, check=True)
+        return set(tmp_path.glob("jaxssm/*/*"))
+
+    assert not run("--no-cache")
+    assert (kept := run())
+    assert run() == kept
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.runtime.arrays import Array, Tree, choose, on_cpu, running_sum
+from jaxssm.runtime.arrays import Array, Tree, choose_lanes, on_cpu, running_sum
 
-_NARROWINGS, _ACCELERATOR_NARROWINGS = (3, 3), (4, 8, 16)
+_NARROWINGS, _ACCELERATOR_NARROWINGS = (3, 3), (4, 16)
 _NARROWEST = 96
 # At some other widths, such as 682, XLA does not vectorise the loop.
 _WHOLE_VECTORS = 64
@@ -92,12 +92,17 @@ def while_crowded(
         """Has a fixed trip count, which an accelerator follows without asking the host."""
         start, width = loop[0], jax.tree.leaves(carry)[0].shape[-1]
 
-        def within(offset: Array, carry: Tree) -> Tree:
-            return choose(offset < last - start, step(start + offset, carry, fixed), carry)
+        def fused_passes(number: Array, carry: Tree) -> Tree:
+            # Arithmetic on scalars would take launches of its own, so the lanes do it.
+            first = ((jnp.arange(width, dtype=np.int32) >> 31) + number) * fused
+            for offset in (first + k for k in range(fused)):
+                moved = step(offset + start, carry, fixed)
+                carry = choose_lanes(offset < last - start, moved, carry)
+            return carry
 
         length = _SHORT_BURST if width >= _BUSY_LANES else _LONG_BURST
         end = start + jnp.minimum(length, last - start)
-        return end, lax.fori_loop(np.int32(0), np.int32(length), within, loop[1], unroll=fused)
+        return end, lax.fori_loop(np.int32(0), np.int32(length // fused), fused_passes, loop[1])
 
     return lax.while_loop(crowded, burst if on_cpu() else fixed_burst, (counter, carry))
 
