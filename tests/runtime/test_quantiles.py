@@ -67,7 +67,7 @@ def test_a_binomial_is_exact_to_rounding(mean, p):
 
 
 def test_the_normal_quantile_is_right_far_into_the_tails():
-    beyond = np.unique(np.geomspace(1, 2**31 - 1, 100_000).astype(np.uint32))
+    beyond = np.unique((np.geomspace(1, 2**31, 100_000) - 1).astype(np.uint32))
     exact = -special.ndtri((beyond + 0.5) * 2.0**-32)
     for sign, bits in ((1, beyond), (-1, beyond | 1 << 31)):
         error = np.abs(sign * np.asarray(jax.jit(quantiles.to_normal)(bits)) - exact)
