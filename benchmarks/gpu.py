@@ -29,7 +29,7 @@ from jaxssm.runtime.execution import lanes
 from jaxssm.runtime.random.streams import Seed
 
 # With these settings the event loop never narrows or fuses, as in version 0.1.
-PLAIN = {"FUSED_PASSES": 1, "_NARROWEST": 2**31, "_SHORT_BURST": 32}
+PLAIN = {"FUSED_PASSES": 1, "_NARROWEST": 2**31, "burst_length": lambda width: 32}
 
 
 def outbreak() -> ssm.studies.Study:
@@ -76,19 +76,17 @@ def compiled(name: str, gpu: str, **settings: Any) -> dict[str, Any]:
         text = gpu_compiler.optimised(
             gpu, lambda *arrays: loop.estimate.function(estimator.settings, *arrays), *arguments
         )
-        seconds, fused = time.perf_counter() - began, lanes.FUSED_PASSES
-    width, rows = estimator.runs * estimator.filter.particles, gpu_compiler.largest_loop(text)
+        seconds, width = time.perf_counter() - began, estimator.runs * estimator.filter.particles
+        is_leap = isinstance(estimator.process.simulator, ssm.TauLeap)
+        passes = 1 if is_leap else lanes.burst_length(width)
+    rows = gpu_compiler.largest_loop(text)
     bursts = max(rows.loops, key=lambda inner: inner.total_bytes)
-    if isinstance(estimator.process.simulator, ssm.TauLeap):
-        passes, launches = 1, bursts.total_launches
-    else:
-        passes, launches = fused * bursts.loops[0].trips, bursts.total_launches
     return {
         "kernel": name,
         "GPU": gpu,
         "lanes": width,
         "compiling (s)": seconds,
-        "launches per pass": launches / passes,
+        "launches per pass": bursts.total_launches / passes,
         "bytes per lane and pass": bursts.total_bytes / passes / width,
         "other bytes per lane and row": rows.bytes / width,
     }
@@ -101,7 +99,7 @@ def counted(name: str, ess: int) -> collections.Counter:
     widest: list[int] = []
 
     def note_loop(width: int, room: int, first: Any, end: Any) -> None:
-        length = lanes._SHORT_BURST if width >= lanes._BUSY_LANES else lanes._LONG_BURST
+        length = lanes.burst_length(width)
         bursts = -(-int(end - first) // length)
         counts.update({"passes": width * length * bursts, "round trips": bursts + 1})
         widest.append(width)

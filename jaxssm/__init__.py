@@ -1,6 +1,7 @@
 """Bayesian inference for stochastic reaction networks and other state-space models."""
 
 from jaxssm import random, studies
+from jaxssm.data.panel import Each, Panel
 from jaxssm.data.read_csv import read_csv
 from jaxssm.data.table import Data
 from jaxssm.filters.abc import ABC
@@ -8,12 +9,14 @@ from jaxssm.filters.alive import Alive
 from jaxssm.filters.auxiliary.filter import Auxiliary
 from jaxssm.filters.bootstrap import Bootstrap
 from jaxssm.filters.kalman import Kalman
+from jaxssm.filters.linear_noise.filter import LinearNoise
 from jaxssm.forward.loglik import loglik
+from jaxssm.forward.logmeanexp import logmeanexp
 from jaxssm.forward.recommend_particles import recommend_particles
 from jaxssm.forward.run_filter import run_filter
 from jaxssm.forward.simulate import simulate
 from jaxssm.forward.simulate_events import simulate_events
-from jaxssm.inference.compare import compare
+from jaxssm.inference.compare import compare, plot_posteriors
 from jaxssm.inference.importance import importance
 from jaxssm.inference.infer.sampler import infer
 from jaxssm.inference.liu_west import liu_west
@@ -21,6 +24,7 @@ from jaxssm.inference.load import load
 from jaxssm.inference.mle.maximise import mle
 from jaxssm.inference.nuts import nuts
 from jaxssm.inference.pmmh import pmmh
+from jaxssm.inference.profile import profile
 from jaxssm.inference.sir_gibbs import sir_gibbs
 from jaxssm.inference.smc2 import smc2
 from jaxssm.inference.storvik import storvik
@@ -35,6 +39,7 @@ from jaxssm.results.event_path import EventPath
 from jaxssm.results.filtered import Filtered
 from jaxssm.results.fit import Fit
 from jaxssm.results.posterior import Posterior
+from jaxssm.results.profile import Profile
 from jaxssm.results.simulation import Simulation
 from jaxssm.runtime.errors import DataError, ModelError, RunWarning
 from jaxssm.simulators.gillespie.simulator import Gillespie
@@ -50,6 +55,7 @@ __all__ = [
     "Bootstrap",
     "Data",
     "DataError",
+    "Each",
     "Event",
     "EventPath",
     "Every",
@@ -59,8 +65,11 @@ __all__ = [
     "Kalman",
     "Langevin",
     "LinearGaussianModel",
+    "LinearNoise",
     "ModelError",
+    "Panel",
     "Posterior",
+    "Profile",
     "ReactionModel",
     "RunWarning",
     "Simulated",
@@ -73,9 +82,12 @@ __all__ = [
     "liu_west",
     "load",
     "loglik",
+    "logmeanexp",
     "mle",
     "nuts",
+    "plot_posteriors",
     "pmmh",
+    "profile",
     "random",
     "read_csv",
     "read_sbml",

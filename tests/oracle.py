@@ -4,7 +4,9 @@ import itertools
 
 import numpy as np
 from scipy import sparse, stats
+from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
+from scipy.special import logsumexp
 
 
 def generator(states, reactions):
@@ -75,3 +77,38 @@ def abakaliki(beta, gamma, not_removed):
         loglik += np.log(now.sum())
         now /= now.sum()
     return loglik
+
+
+def hierarchy(counts, start, floor):
+    """The posterior of immigration-death units, seen as Poisson(X + floor) at t = 1, 2, ...
+
+    The priors are d ~ LogNormal(-1.2, 0.7), mu ~ Normal(0.5, 1), tau ~ HalfNormal(0.5) and
+    k ~ LogNormal(mu, tau). It gives the log evidence, and the mean and sd of log d, mu, tau and the
+    first unit's log k.
+    """
+    log_d, log_k = np.linspace(-3.4, 0.4, 26), np.linspace(-3, 3.4, 33)
+    fine, z = np.linspace(-3, 3.4, 1281), np.linspace(-4.5, 4.5, 73)
+    mu, tau = np.linspace(-1.4, 2.6, 61), (np.arange(40) + 0.5) * 0.04
+    own = mu[:, None, None] + tau[:, None] * z
+    shares, logs, first = stats.norm.pdf(z) * (z[1] - z[0]), [], []
+    for death in np.exp(log_d):
+        table = np.zeros((len(log_k), len(counts)))
+        for row, immigration in zip(table, np.exp(log_k), strict=True):
+            x, matrix, now = immigration_death(immigration, death, start, 70)
+            move = expm(matrix.toarray())
+            for seen in counts.T:
+                now = now @ move * stats.poisson.pmf(seen[:, None], x + floor) + 1e-300
+                row += np.log(now.sum(axis=1))
+                now /= now.sum(axis=1, keepdims=True)
+        curves = CubicSpline(log_k, table)(fine).T
+        weights = np.array([np.exp(np.interp(own, fine, curve)) * shares for curve in curves])
+        logs.append(np.log(weights.sum(axis=-1)).sum(axis=0))
+        first.append([(weights[0] * own**n).sum(axis=-1) / weights[0].sum(axis=-1) for n in (1, 2)])
+    log_d, mu, tau = np.ix_(log_d, mu, tau)
+    logs += stats.norm.logpdf(log_d, -1.2, 0.7) + stats.norm.logpdf(mu, 0.5, 1)
+    logs += stats.halfnorm.logpdf(tau, 0, 0.5)
+    shares = np.exp(logs - logsumexp(logs))
+    powers = [(a, a**2) for a in (log_d, mu, tau)] + [np.swapaxes(first, 0, 1)]
+    moments = [(np.sum(shares * a), np.sum(shares * square)) for a, square in powers]
+    cell = np.prod([np.diff(a.ravel())[0] for a in (log_d, mu, tau)])
+    return logsumexp(logs) + np.log(cell), [(m, np.sqrt(square - m**2)) for m, square in moments]

@@ -8,8 +8,10 @@ from typing import IO, Any
 from jaxssm.data.files.locating import Table, find_header, find_table, is_value
 from jaxssm.data.files.notation import with_plain_numbers
 from jaxssm.data.files.sources import WORKBOOK_MARK, Rows, decode, read_sheets, split, text_lines
-from jaxssm.data.table import Data, from_columns
+from jaxssm.data.panel import Panel
+from jaxssm.data.table import from_columns
 from jaxssm.data.time.axis import TimeOptions
+from jaxssm.data.units import split_by_unit
 from jaxssm.runtime.errors import DataError, quoted, suggest
 
 # A decimal comma splits rows as evenly as a separator does, so the comma loses a tie.
@@ -28,7 +30,8 @@ def read_csv(
     weeks: str | None = None,
     time_unit: str | None = None,
     spread: str | Sequence[str] | None = None,
-) -> Data:
+    unit: str | None = None,
+) -> Any:
     r"""Read a table with a header row from a text file or an .xlsx workbook.
 
     The separator, the encoding, the decimal mark, the order of day and month and the calendar of
@@ -47,9 +50,10 @@ def read_csv(
             "seconds". By default it is the unit that the table states, or else days.
         spread: The column, or a list of them, whose labels tell apart the rows of one time. Each
             other column becomes one for each label, as in "cases[child]".
+        unit: The column whose labels name independent series, such as cells or towns.
 
     Returns:
-        The table's other columns, sorted by time.
+        A `Data` with the table's other columns, sorted by time. With `unit` it is a `Panel`.
 
     >>> import io
     >>> data = read_csv(io.StringIO("day,cases\n1,3\n2,NA\n4,8"))
@@ -77,7 +81,11 @@ def read_csv(
         text = content if isinstance(content, str) else decode(content, encoding)
         table, separator = _text_table(text_lines(text), time)
     columns = with_plain_numbers(table.columns, separator, decimal)
-    return from_columns(zip(table.names, columns, strict=True), options, table.rows, spread)
+    arguments = zip(table.names, columns, strict=True), options, table.rows, spread
+    if unit is None:
+        return from_columns(*arguments)
+    units, dimension = split_by_unit(*arguments, unit)
+    return Panel(units, dimension=dimension)
 
 
 def _text_table(lines: list[str], time: str | None) -> tuple[Table, str]:

@@ -81,7 +81,8 @@ def warn_of_pooling(times: np.ndarray, columns: Mapping[str, np.ndarray]) -> Non
             "Rows that share a time are pooled as replicate observations of one state, but "
             f"{quoted(labels)} tell{'s' * (len(labels) == 1)} them apart. Keep the rows of one "
             f"{labels[0]!r}, add them up, or give each its own column with "
-            f"spread={labels[0]!r}. If each row is one case, count them. If they are replicates, "
+            f"spread={labels[0]!r}. If they are independent series, read them with "
+            f"unit={labels[0]!r}. If each row is one case, count them. If they are replicates, "
             "remove the column or call it 'replicate'."
         )
 

@@ -27,7 +27,7 @@ class Spread(NamedTuple):
         cls, times: np.ndarray, labels: Mapping[str, np.ndarray], rows: np.ndarray, width: int
     ) -> "Spread":
         """Plan the wide table of `width` columns of values. `rows` numbers the rows in errors."""
-        texts = [_texts(name, cells, rows) for name, cells in labels.items()]
+        texts = [label_texts(name, cells, rows) for name, cells in labels.items()]
         group, groups = pd.MultiIndex.from_arrays(texts).factorize()
         distinct, first_rows, row = np.unique(times, return_index=True, return_inverse=True)
         if len(distinct) * len(groups) * width > MOST_SPREAD_CELLS:
@@ -68,7 +68,7 @@ def label_columns(spread: Any, columns: Mapping[str, Any]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _texts(name: str, cells: np.ndarray, rows: np.ndarray) -> list[str]:
+def label_texts(name: str, cells: np.ndarray, rows: np.ndarray) -> list[str]:
     """Return the labels as text. A whole number is written without a point."""
     texts = []
     for row, cell in zip(rows, cells, strict=True):

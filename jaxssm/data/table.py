@@ -12,7 +12,7 @@ from jaxssm.data.headers import find_column
 from jaxssm.data.replicates import COUNT_THE_CASES, is_line_list, warn_of_pooling
 from jaxssm.data.rounding import merge_near_ties, whole_if_nearly
 from jaxssm.data.spreading import Spread, label_columns
-from jaxssm.data.time.axis import TimeOptions, read_time_axis
+from jaxssm.data.time.axis import TimeAxis, TimeOptions, read_time_axis
 from jaxssm.data.time.conversion import as_times, holds_date, time_text, to_dates
 from jaxssm.data.time.elapsed import is_clock
 from jaxssm.data.wide import is_written_time, turned
@@ -109,7 +109,7 @@ class Data:
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"from_frame takes a pandas DataFrame, not {type(frame).__name__}.")
         return from_columns(
-            _frame_columns(frame), TimeOptions(time, dayfirst, weeks, time_unit), None, spread
+            frame_columns(frame), TimeOptions(time, dayfirst, weeks, time_unit), None, spread
         )
 
     @property
@@ -185,8 +185,12 @@ def from_columns(
     options: TimeOptions,
     rows: Sequence[int] | None = None,
     spread: Any = None,
+    axis: TimeAxis | None = None,
 ) -> Data:
-    """Build `Data` from (name, cells) pairs with the times. `rows` numbers rows in errors."""
+    """Build `Data` from (name, cells) pairs with the times, unless `axis` has them already.
+
+    `rows` numbers the rows in errors.
+    """
     columns: dict[str, np.ndarray] = {}
     for name, values in named:
         if str(name).strip() in columns:
@@ -197,10 +201,10 @@ def from_columns(
     labels = {} if spread is None else {n: columns.pop(n) for n in label_columns(spread, columns)}
     # The labels come last, where they can tell the series apart but are not taken for the times.
     columns |= labels
-    if not labels and (long := turned(columns, options.time)):
+    if not labels and axis is None and (long := turned(columns, options.time)):
         columns, rows = long, None
     try:
-        axis = read_time_axis(columns, options, rows)
+        axis = axis or read_time_axis(columns, options, rows)
     except DataError as error:
         if is_line_list(columns, times_repeat=False):
             raise DataError(f"{error} {COUNT_THE_CASES}") from None
@@ -235,7 +239,7 @@ def from_columns(
     return data
 
 
-def _frame_columns(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
+def frame_columns(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
     """List the index levels that have a name or hold times or series, and then the columns."""
     columns = [(name, frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
     wide = sum(map(is_written_time, frame.columns)) > 1

@@ -135,6 +135,10 @@ class Filter(abc.ABC):
         """Returns the work of one event, where an event of the model's own simulator costs 1."""
         return 1.0
 
+    def runs_per_block(self, process: Process) -> int | None:
+        """Returns the runs in a block on a CPU, unless the number of particles decides that."""
+        return None
+
     def check(self, process: Process, rows: Row) -> None:
         """Raises a `ModelError` that names a filter that works, if this one cannot."""
         if columns := process.without_density():
@@ -158,6 +162,14 @@ class Filter(abc.ABC):
     @abc.abstractmethod
     def step(self, inputs: StepInputs, particle_state: ParticleState) -> Step:
         """Takes the particles across one row, usually by resampling, proposing and weighing."""
+
+    def simulate(self, inputs: StepInputs, state: Tree, live: Array) -> Moved:
+        """Moves single states, as `trace_back` gives them, through a window without any data."""
+        return inputs.process.advance(inputs.stream, state, inputs.params, inputs.row, live)
+
+    def shown(self, inputs: StepInputs, state: Tree) -> Tree:
+        """Returns the state in the form that `summarise` takes."""
+        return inputs.process.with_named(state, inputs.params, inputs.row)
 
     def summarise(
         self, process: Process, particle_state: ParticleState, levels: Array

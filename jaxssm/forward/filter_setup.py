@@ -1,21 +1,26 @@
-"""Setting up the filter for one call at given parameters."""
+"""Setting up the filter for one call at given parameters, on one series or on a panel."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
+from jaxssm.data.panel import Panel
 from jaxssm.data.table import Data
 from jaxssm.filters.estimation import tuning
 from jaxssm.filters.estimation.estimator import Estimator
+from jaxssm.filters.estimation.panel import PanelEstimator
 from jaxssm.filters.protocol import Filter
 from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.model import Model, Shapes
+from jaxssm.models.shared.units import BoundPanel
 from jaxssm.runtime.arrays import Array, is_traced, take
 from jaxssm.runtime.errors import ModelError, warn
 from jaxssm.runtime.execution.layout import DeviceRequest, read_devices
 from jaxssm.runtime.random.streams import Key, Seed
 
 # `filter=None` aims for this log-likelihood variance when one estimate is the whole answer.
-_VARIANCE = 0.25
+VARIANCE = 0.25
 
 
 def filter_seed(key: Key) -> Seed:
@@ -26,38 +31,50 @@ def filter_seed(key: Key) -> Seed:
     return Seed.of(key).child("filter")
 
 
+def bound_to(
+    model: Model, data: Any, fixed: Any, varying: Shapes, argument: str, each: Collection[str] = ()
+) -> BoundModel | BoundPanel:
+    if isinstance(data, Panel):
+        return BoundPanel.of(model, data, fixed, varying, argument, each)
+    return BoundModel.of(model, fixed, varying, argument, data)
+
+
 def prepare_estimator(
     seed: Seed,
-    bound: BoundModel,
-    data: Data,
+    bound: BoundModel | BoundPanel,
+    data: Data | Panel,
     filter: Filter | None,
     varying: Mapping[str, Array],
     points: int,
     runs: int,
     devices: DeviceRequest = None,
-) -> Estimator:
+    variance: float = VARIANCE,
+) -> Any:
     """Return an estimator with the given filter, or else one tuned at these parameters.
 
     `varying` holds the parameters that differ among the `points` sets of parameters, and `runs`
-    counts all the filter runs to be made.
+    counts all the filter runs to be made. For a panel it is a `PanelEstimator`.
     """
-    rows, process = bound.rows(data), bound.process
+    process = bound.process
+    rows: Any = bound.rows() if isinstance(bound, BoundPanel) else bound.rows(data)  # type: ignore[arg-type]
     filters = tuning.candidates(process, 256) if filter is None else (filter,)
-    estimator = Estimator(process, rows, filters[0], bound.shapes, runs, read_devices(devices))
+    estimator: Any
+    if isinstance(bound, BoundPanel):
+        estimator = PanelEstimator(bound, rows, filters[0], runs, read_devices(devices))
+    else:
+        estimator = Estimator(process, rows, filters[0], bound.shapes, runs, read_devices(devices))
     if filter is not None or not filters[0].is_noisy(process):
         return estimator
-    if is_traced((seed, varying, bound.fixed)):
+    tuning_points = np.unique(np.linspace(0, points - 1, 8).astype(int))
+    params: Any = bound.params(take(varying, tuning_points), len(tuning_points))
+    if is_traced((seed, params)):
         raise ModelError(
             "Under jit or vmap the filter cannot tune itself. Give one, such as "
             "filter=Bootstrap(1000)."
         )
-    tuning_points = np.unique(np.linspace(0, points - 1, 8).astype(int))
-    trial = Estimator(process, rows, filters[0], bound.shapes, 48, estimator.devices)
-    params = bound.params(take(varying, tuning_points), len(tuning_points))
-    best = tuning.choose(
-        trial, filters, seed.child("tuning"), params, len(tuning_points), _VARIANCE
-    )
-    if best.variance > 3 and best.dead_share < 1:
+    trial, key = estimator.using(filters[0], 48), seed.child("tuning")
+    best = tuning.choose(trial, filters, key, params, len(tuning_points), variance)
+    if best.variance > 12 * variance and best.dead_share < 1:
         warn(
             f"Even {best.filter} leaves the log-likelihood with a variance of {best.variance:.2g}. "
             "The parameters may be far from what the data support."

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxssm.data.panel import Panel
 from jaxssm.data.table import Data, row_name
 from jaxssm.filters.estimation import loop
-from jaxssm.filters.estimation.estimator import Estimate
+from jaxssm.filters.estimation.estimator import Estimate, Estimator
 from jaxssm.filters.estimation.smoothing import smoothed_paths
 from jaxssm.filters.protocol import Filter
-from jaxssm.forward.filter_setup import filter_seed, prepare_estimator
+from jaxssm.forward.filter_setup import VARIANCE, bound_to, filter_seed, prepare_estimator
 from jaxssm.models.shared.binding import BoundModel, report
 from jaxssm.models.shared.model import Model
 from jaxssm.models.shared.paths import show_paths
@@ -19,25 +20,25 @@ from jaxssm.runtime.arrays import float_type, is_traced, ordered, take
 from jaxssm.runtime.errors import ModelError, number_between, warn, whole_number
 from jaxssm.runtime.execution.layout import Layout
 from jaxssm.runtime.labels import with_labels
-from jaxssm.runtime.random.streams import Key
+from jaxssm.runtime.random.streams import Key, Seed
 
 
 def run_filter(
     key: Key,
     model: Model,
-    data: Data,
+    data: Data | Panel,
     params: Mapping[str, Any] | None = None,
     *,
     filter: Filter | None = None,
     paths: int = 0,
     quantiles: Sequence[float] = (0.025, 0.5, 0.975),
-) -> Filtered:
+) -> Any:
     """Estimate the hidden states at fixed parameters, by filtering and, if asked, smoothing.
 
     Args:
         key: An integer seed or a JAX key.
         model: The model.
-        data: The observations.
+        data: The observations, or a `Panel` of them.
         params: The parameters' values, which add to or replace the model's own.
         filter: The filter. With None the exact one is used if there is one, and otherwise a
             particle filter is chosen and sized at these parameters.
@@ -46,6 +47,7 @@ def run_filter(
 
     Returns:
         A `Filtered` with the log-likelihood, and the ESS and the states' summaries at each row.
+            For a panel it is a dict of these, by the units' labels.
 
     Examples:
         >>> import jaxssm as ssm
@@ -61,21 +63,41 @@ def run_filter(
         Gordon, Salmond and Smith (1993). Novel approach to nonlinear/non-Gaussian Bayesian state
             estimation. IEE Proceedings F.
     """
-    seed, bound = filter_seed(key), BoundModel.of(model, params, {}, "params", data)
+    seed, bound = filter_seed(key), bound_to(model, data, params, {}, "params")
     paths = whole_number("paths", paths, 0)
-    if is_traced((seed, bound.fixed)):
+    if is_traced((seed, bound.params({}, 1))):
         raise ModelError("run_filter does not work under jit or vmap. Use loglik there.")
     levels = tuple(number_between("Each of quantiles", q, 0, 1) for q in np.ravel(quantiles))
-    estimator = prepare_estimator(seed, bound, data, filter, {}, 1, 1)
-    shared = estimator.rows, np.array(levels, float_type())
+    variance = VARIANCE * (len(data) if isinstance(data, Panel) else 1)
+    estimator = prepare_estimator(seed, bound, data, filter, {}, 1, 1, variance=variance)
+    if isinstance(bound, BoundModel):
+        assert isinstance(data, Data)
+        return _filtered(seed, bound, data, estimator, paths, levels)
+    units = zip(bound.panel.items(), bound.units, estimator.units, strict=True)
+    return {
+        label: _filtered(seed.child("unit", number), own, table, unit, paths, levels)
+        for number, ((label, table), own, unit) in enumerate(units)
+    }
+
+
+def _filtered(
+    seed: Seed,
+    bound: BoundModel,
+    data: Data,
+    estimator: Estimator,
+    paths: int,
+    levels: tuple[float, ...],
+) -> Filtered:
+    rows = estimator.rows.padded(max(estimator.length, estimator.room))
+    shared = rows, np.int32(len(data)) if estimator.room else None, np.array(levels, float_type())
     batch = seed.keys(1), bound.params({}, 1)
     totals, history = loop.describe(estimator.settings, shared, batch, estimator.layout)
-    terms, ess, summaries, widths = take(history, 0)
+    terms, ess, summaries, widths = take(history, np.s_[0, : len(data)])
     summaries = ordered(summaries, bound.process.state_order)
     estimate, smoothed, failure, given_up = Estimate.of(totals), {}, totals.failure, totals.given_up
     if paths and np.isfinite(estimate.loglik[0]):
         states, runs = smoothed_paths(
-            estimator, seed.child("paths"), bound.params({}, paths), paths
+            estimator, seed.child("paths"), bound.params({}, paths), paths, room=estimator.room
         )
         failure, given_up = np.append(failure, runs.failure), np.append(given_up, runs.given_up)
         alive = np.isfinite(runs.loglik)

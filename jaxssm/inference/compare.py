@@ -1,12 +1,15 @@
-"""Comparing models by their evidence."""
+"""Comparing results: models by their evidence, and posteriors by eye."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxssm.data.panel import Panel
 from jaxssm.inference.shared.weights import normalised
-from jaxssm.results.posterior import Posterior
+from jaxssm.presentation.labels import Names
+from jaxssm.results.posterior import Posterior, plottable
 from jaxssm.runtime.errors import DataError, ModelError, quoted, warn
 from jaxssm.storage.records import same
 
@@ -22,17 +25,12 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
         A table with the best model first. It gives each log evidence, the log Bayes factor against
             the best, and the model's probability if all were equally likely beforehand.
     """
-    if (
-        not isinstance(posteriors, Mapping)
-        or not posteriors
-        or not all(isinstance(p, Posterior) for p in posteriors.values())
-    ):
-        raise ModelError("compare takes a dict from names to results, as in {'SIR': a, 'SEIR': b}.")
+    _check(posteriors, "compare")
     for name, posterior in posteriors.items():
         if posterior.log_evidence is None:
             reason = posterior.diagnostics.get("approximation") or f"{posterior.method} gives none."
             raise ModelError(
-                f"{name!r} has no evidence: {reason} Fit it by smc2 with an exact filter."
+                f"{name!r} has no evidence: {reason} Fit it by infer with an exact filter."
             )
     first, *others = posteriors
     for name in others:
@@ -56,12 +54,45 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
     )
 
 
+def plot_posteriors(
+    posteriors: Mapping[str, Posterior], names: Names = None, *, ax: Any = None
+) -> Any:
+    """Plot several posteriors over each other, to compare samplers, priors or models.
+
+    Args:
+        posteriors: The results by name.
+        names: The parameters to plot. By default they are all that any of the results has.
+        ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+    Returns:
+        The Axes, or an array of them if there are several panels.
+    """
+    from jaxssm.presentation.plots.draws import overlaid
+
+    _check(posteriors, "plot_posteriors")
+    return overlaid(
+        {label: plottable(posterior) for label, posterior in posteriors.items()}, names, ax
+    )
+
+
+def _check(posteriors: Any, caller: str) -> None:
+    if (
+        not isinstance(posteriors, Mapping)
+        or not posteriors
+        or not all(isinstance(p, Posterior) for p in posteriors.values())
+    ):
+        raise ModelError(
+            f"{caller} takes a dict of results by name, as in {{'SIR': a, 'SEIR': b}}."
+        )
+
+
 def _observed(posterior: Posterior) -> dict[str, np.ndarray]:
     """Return the cells that were fitted, as (time, value) rows by column."""
-    data = posterior.data
+    data, columns = posterior.data, posterior.continuation.saved["columns"]
     assert data is not None
-    columns = posterior.continuation.saved["columns"]
     cells = {
-        name: np.column_stack([data.times, data[name]])[~np.isnan(data[name])] for name in columns
+        f"{label} {name}": np.column_stack([table.times, table[name]])[~np.isnan(table[name])]
+        for label, table in (data if isinstance(data, Panel) else {"": data}).items()
+        for name in columns
     }
     return {name: values for name, values in cells.items() if len(values)}

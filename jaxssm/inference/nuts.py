@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
 
+from jaxssm.data.panel import Panel
 from jaxssm.data.table import Data
-from jaxssm.filters.estimation.tuning import exact_filter
-from jaxssm.inference.search.locate import Search
+from jaxssm.filters.protocol import Filter
+from jaxssm.inference.panels.problem import problem_of
+from jaxssm.inference.panels.search import search_of
 from jaxssm.inference.shared.chain_warnings import chain_warnings
 from jaxssm.inference.shared.driver import drive
-from jaxssm.inference.shared.exact_likelihood import exact_loglik
-from jaxssm.inference.shared.problem import Problem
+from jaxssm.inference.shared.exact_likelihood import smooth_filter
 from jaxssm.inference.shared.proposal import Proposal
 from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
@@ -54,9 +55,10 @@ class Nuts:
 def nuts(
     key: Key,
     model: Model,
-    data: Data,
+    data: Data | Panel,
     priors: Mapping[str, Any],
     *,
+    filter: Filter | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 300,
@@ -72,9 +74,11 @@ def nuts(
     Args:
         key: An integer seed or a JAX key.
         model: A `LinearGaussianModel`, or a model with `simulator=ODE()` and a start that is not
-            random.
-        data: The observations.
-        priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
+            random. With `filter` it may be any `ReactionModel`.
+        data: The observations, or a `Panel` of them.
+        priors: A NumPyro distribution for each unknown parameter, or a function of the entries
+            before it that gives one. A plain number fixes a parameter.
+        filter: `LinearNoise()`, for an approximate posterior. With None the likelihood is exact.
         chains: The number of Markov chains.
         draws: The number of draws that each chain keeps.
         warmup: The iterations that each chain discards first, during which it adapts.
@@ -94,22 +98,25 @@ def nuts(
     warmup = whole_number("warmup", warmup, 0)
     depth = whole_number("max_tree_depth", max_tree_depth, 1, 20)
     acceptance = number_between("target_acceptance", target_acceptance, 0.01, 0.999)
-    problem = Problem(model, data, priors)
-    if (filter := exact_filter(problem.process)) is None:
+    problem = problem_of(model, data, priors)
+    if (filter := smooth_filter(problem.process, filter, "nuts")) is None:
         raise ModelError(
             "nuts needs an exact likelihood: a LinearGaussianModel, or simulator=ODE() with a "
-            "start that is not random. For this model use pmmh or smc2."
+            "start that is not random. For this model use infer, pmmh or smc2, or take an "
+            "approximation with filter=LinearNoise()."
         )
-    located = Search(problem, seed.child("search"), (filter,), 1, progress).locate()
-    pilot_points = located.points(seed.child("points"))
+    # Building an estimator checks the filter against the model, before anything is compiled.
+    problem.estimator(filter, 1)
+    located = search_of(problem, seed.child("search"), (filter,), 1, progress).locate()
+    problem, pilot_points = located.adaptation.problem, located.points(seed.child("points"))
     centre, factor = Proposal.fit(pilot_points, 1e-12)
 
-    def potential(whitened: Array) -> Array:
-        """Return minus the log posterior, in coordinates whitened by the pilot's covariance."""
-        values, log_prior = problem.priors.traced(as_float(centre) + as_float(factor) @ whitened)
-        return -log_prior - exact_loglik(problem.bound, problem.rows, filter, values)
+    def evaluated(whitened: Array) -> tuple[dict[str, Array], Array]:
+        """Return the values and the log posterior, in coordinates whitened by the search."""
+        position = as_float(centre) + as_float(factor) @ whitened[: len(centre)]
+        return problem.traced(filter, position, whitened[len(centre) :])
 
-    begin, advance = hmc(potential, algo="NUTS")
+    begin, advance = hmc(lambda whitened: -evaluated(whitened)[1], algo="NUTS")
     begin = functools.partial(
         begin, num_warmup=warmup, step_size=0.5, target_accept_prob=acceptance, max_tree_depth=depth
     )
@@ -118,11 +125,12 @@ def nuts(
         starts = np.linalg.solve(
             factor, (pilot_points[np.arange(chains) % len(pilot_points)] - centre).T
         ).T
+        scores = seed.child("scores").generator().standard_normal((chains, problem.latent_size))
         keys = jax.random.wrap_key_data(
             jnp.asarray(seed.child("chains").keys(chains)), impl="threefry2x32"
         )
         begin_chains = full_precision(jax.vmap(lambda start, key: begin(start, rng_key=key)))
-        state = jax.jit(begin_chains)(as_float(starts), keys)
+        state = jax.jit(begin_chains)(as_float(np.hstack([starts, scores])), keys)
         if not np.isfinite(state.z_grad).all():
             raise ModelError(
                 "The likelihood has no finite gradient where the chains start. Use pmmh."
@@ -132,8 +140,13 @@ def nuts(
     stepper = Nuts(jax.jit(full_precision(jax.vmap(advance))), warmup + draws)
     trace = drive(stepper, init, "nuts", progress).trace[warmup:]
     whitened, stats = jax.tree.map(lambda *iterations: np.stack(iterations, axis=1), *trace)
-    position = centre + whitened @ factor.T
-    values, divergences = problem.priors.chain_values(position), int(stats["diverging"].sum())
+    position = centre + whitened[..., : len(centre)] @ factor.T
+    divergences = int(stats["diverging"].sum())
+    if problem.each:
+        with_units = jax.jit(full_precision(jax.vmap(jax.vmap(lambda point: evaluated(point)[0]))))
+        values = {name: np.asarray(v, float) for name, v in with_units(whitened).items() if name}
+    else:
+        values = problem.values(position, position[..., :0])
     warnings = [
         *located.missed_modes(position.reshape(-1, len(centre))),
         *chain_warnings(problem.labelled(values)),

@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxssm.data.table import Data, row_name
+from jaxssm.data.panel import Panel
+from jaxssm.data.table import Data
 from jaxssm.filters.estimation import tuning
 from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.protocol import Filter
-from jaxssm.inference.search.locate import Located, Search
+from jaxssm.inference.panels.problem import problem_of
+from jaxssm.inference.panels.search import search_of
+from jaxssm.inference.search.locate import Located
 from jaxssm.inference.search.starts import start_positions
 from jaxssm.inference.shared import filter_choice, metropolis
 from jaxssm.inference.shared.chain_warnings import chain_warnings
@@ -45,6 +48,8 @@ class Trace(NamedTuple):
     accepted: np.ndarray
     independent: np.ndarray
     jump: np.ndarray
+    # A panel's estimator draws the units' own parameters.
+    latent: np.ndarray
 
 
 class PmmhState(NamedTuple):
@@ -101,7 +106,7 @@ class Pmmh:
         else:
             raise DataError(
                 f"The chains are stuck before they start: {choice.of(self.filters)} keeps dying, "
-                f"as at row {row_name(self.problem.data, estimate.dead_row.max())}. Use more "
+                f"as at {self.problem.row_name(estimate.dead_row.max())}. Use more "
                 "particles, or filter=None."
             )
         shape = (self.warmup + self.draws, self.chains)
@@ -111,10 +116,14 @@ class Pmmh:
             accepted=np.zeros(shape, bool),
             independent=np.zeros(shape, bool),
             jump=np.zeros(shape),
+            latent=np.zeros((*shape, self._latent(thetas).shape[1])),
         )
         return PmmhState(
             thetas, _fitted(points), EVENLY, 0, trace, failures, choice, variance, points
         )
+
+    def _latent(self, thetas: Thetas) -> np.ndarray:
+        return self.problem.latent(thetas.particle_states, self.chains)
 
     def progress(self, state: PmmhState) -> tuple[int, int, str]:
         recent = state.trace.accepted[max(0, state.iteration - 100) : state.iteration]
@@ -139,7 +148,7 @@ class Pmmh:
         )
         for i, (thetas, accepted, jump) in enumerate(moves, first):
             trace.position[i], trace.loglik[i] = thetas.position, thetas.earlier + thetas.last
-            trace.accepted[i], trace.jump[i] = accepted, jump
+            trace.accepted[i], trace.jump[i], trace.latent[i] = accepted, jump, self._latent(thetas)
         failures = state.failures.including(estimate)
         state = state._replace(thetas=thetas, iteration=done, failures=failures)
         return _adapted(state) if done in adaptations else state
@@ -147,7 +156,7 @@ class Pmmh:
     def result(self, state: PmmhState, asked: Filter | None, located: Located) -> Posterior:
         """Build the `Posterior` from the draws after warm-up, and warn of stuck chains."""
         trace = Trace(*(column[self.warmup :].swapaxes(0, 1) for column in state.trace))
-        values = self.problem.priors.chain_values(trace.position)
+        values = self.problem.values(trace.position, trace.latent)
         filter, acceptance = state.choice.of(self.filters), trace.accepted.mean(axis=1)
         warnings = located.missed_modes(trace.position.reshape(-1, self.problem.priors.size))
         if asked is not None and asked != filter:
@@ -218,7 +227,7 @@ def _fitted(points: np.ndarray) -> Proposal:
 def pmmh(
     key: Key,
     model: Model,
-    data: Data,
+    data: Data | Panel,
     priors: Mapping[str, Any],
     *,
     filter: Filter | None = None,
@@ -239,8 +248,9 @@ def pmmh(
     Args:
         key: An integer seed or a JAX key.
         model: The model.
-        data: The observations.
-        priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
+        data: The observations, or a `Panel` of them.
+        priors: A NumPyro distribution for each unknown parameter, or a function of the entries
+            before it that gives one. A plain number fixes a parameter.
         filter: The filter that estimates the likelihood. A given one is kept as it is, unless
             nearly all its runs die. With None the filter and its size are picked.
         chains: The number of Markov chains.
@@ -274,7 +284,7 @@ def pmmh(
     """
     seed, chains, draws = Seed.of(key), whole_number("chains", chains), whole_number("draws", draws)
     warmup, most = whole_number("warmup", warmup, 0), whole_number("max_particles", max_particles)
-    problem = Problem(model, data, priors, devices)
+    problem = problem_of(model, data, priors, devices)
     check_fits(
         16 * chains * (warmup + draws) * (problem.priors.size + 3),
         f"{chains:,} chains of {draws:,} draws",
@@ -282,9 +292,9 @@ def pmmh(
     )
     points = None if start is None else start_positions(start, problem, seed)
     filters = filter_choice.offered(problem.process, filter, most)
-    sampler = Pmmh(problem, seed, filters, chains, warmup, draws)
     given = FilterChoice(0, filters[0].particles)
-    sampler.estimator(given)
+    # Building an estimator checks the filter against the model, before anything is compiled.
+    problem.estimator(filters[0], 1)
     call = {
         "sampler": "pmmh",
         "key": seed.words,
@@ -297,7 +307,9 @@ def pmmh(
     }
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, call)
 
-    located = Search(problem, seed.child("search"), filters, most, progress, saved).locate()
+    located = search_of(problem, seed.child("search"), filters, most, progress, saved).locate()
+    problem = located.adaptation.problem
+    sampler = Pmmh(problem, seed, filters, chains, warmup, draws)
 
     def init() -> PmmhState:
         first = located.points(seed.child("points")) if points is None else points
@@ -305,9 +317,7 @@ def pmmh(
         if filter is not None:
             # Measure with an estimator that is compiled already, or that will be needed anyway.
             trial = located.estimator if located.state.choice == given else sampler.estimator(given)
-            noise = tuning.measure(
-                trial, key, params, 8, 8 if filter.is_noisy(problem.process) else 1
-            )
+            noise = tuning.measure(trial, key, params, 8, 8 if trial.is_noisy else 1)
             if noise.dead_share < 0.9 or not trial.can_grow:
                 return sampler.init(first, given, noise.variance, located.state.failures)
         choice, noise = filter_choice.best(located.estimator, filters, key, params, most)

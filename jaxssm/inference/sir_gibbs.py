@@ -12,9 +12,9 @@ from jax import lax
 from jaxssm.data.time.conversion import as_times
 from jaxssm.inference.shared.chain_warnings import chain_warnings
 from jaxssm.inference.shared.driver import drive
-from jaxssm.inference.shared.priors import Priors
 from jaxssm.models.reaction_model.conjugacy import gamma_arguments
 from jaxssm.observations.rows import Clock
+from jaxssm.priors.joint import Priors
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Array, as_float, float_type
 from jaxssm.runtime.errors import DataError, ModelError, warn, whole_number

@@ -46,11 +46,24 @@ class Row(NamedTuple):
         return self.window.finish | self.inputs
 
     def padded(self, length: int) -> "Row":
-        """Return a table of this length. The added rows repeat the last, but take no time."""
+        """Return a table of this length. The added rows are blank, and nothing happens in them."""
         count = len(self.window.duration)
         rows = take(self, np.minimum(np.arange(length), count - 1))
-        rows.window.duration[count:] = 0
+        flags = [*(cell.present for cell in rows.cells.values()), *rows.resets.values()]
+        for array in jax.tree.leaves([rows.window.duration, rows.piece_count, rows.due, flags]):
+            array[count:] = 0
         return rows
+
+    def with_pieces(self, count: int) -> "Row":
+        """Return the table with room for this many pieces in each window."""
+        if self.pieces is None:
+            return self
+        own = self.pieces.duration.shape[1]
+        pieces = take(self.pieces, np.s_[:, np.minimum(np.arange(count), own - 1)])
+        pieces.duration[:, own:] = 0
+        return self._replace(
+            pieces=pieces, due=np.pad(self.due, ((0, 0), (0, count - own), (0, 0)))
+        )
 
     def opening(self, state: dict[str, Array]) -> dict[str, Array]:
         """Return a network's state at the window's start, with the due tallies set to zero."""

@@ -12,6 +12,7 @@ from jaxssm.data.table import Data
 from jaxssm.filters.estimation import tuning
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
 from jaxssm.filters.estimation.smoothing import smoothed_paths
+from jaxssm.filters.linear_noise.filter import LinearNoise
 from jaxssm.filters.protocol import Filter
 from jaxssm.models.reaction_model.incidence import warn_of_late_start
 from jaxssm.models.reaction_model.process import ReactionProcess
@@ -22,6 +23,7 @@ from jaxssm.models.shared.process import Process
 from jaxssm.observations.inputs import Columns, input_values, lacking
 from jaxssm.observations.rows import Row, ordered_times, spanning
 from jaxssm.prediction import step_grid
+from jaxssm.prediction.running_free import Scenario, run_free
 from jaxssm.reactions.entries import lanes_first, lanes_last
 from jaxssm.runtime.arrays import Array, Tree, on_host, take
 from jaxssm.runtime.errors import DataError, quoted, warn
@@ -59,8 +61,11 @@ def predict(
     times: Any,
     split_steps: bool,
     advance: Callable[[int], Any],
+    events: Any = (),
 ) -> tuple[np.ndarray, dict[str, Array], dict[str, Array], np.ndarray, bool]:
     """Draws one path per draw of the parameters, by the same steps as in the fit.
+
+    With `events` it is a scenario, which from the first of them runs free of the data.
 
     It returns the fields of a `Simulation`: the times, the states, the observations, which paths
     are complete, and whether the times are dates.
@@ -75,7 +80,8 @@ def predict(
     if wanted[0] > fitted[-1]:
         warn_of_late_start(process, wanted, fitted[-1], "the last row of data", gap)
 
-    predictor = _Predictor(seed, bound, data, fitted, gap, params, paths, filter, advance)
+    scenario = Scenario.of(bound, events, draws, data) if events else None
+    predictor = _Predictor(seed, bound, data, fitted, gap, params, paths, filter, advance, scenario)
     if (split_steps and not process.stepwise) or step_grid.is_divisible(process, params, gap):
         rows, states, runs = predictor.at(wanted, wanted)
     else:
@@ -84,6 +90,8 @@ def predict(
         method = predictor.within_leaps if leaps else predictor.by_transitions
         rows, states, runs = method(grid, wanted)
 
+    if scenario:
+        process, params = scenario.bound.process, scenario.bound.params(draws, paths)
     columns = _columns_at(process, data, fitted, wanted)
     rows = rows._replace(inputs=input_values(process.inputs, columns))
     batch = seed.child("observe").keys(paths), params, states
@@ -93,9 +101,9 @@ def predict(
     report(
         process, failure, runs.given_up, "particle", "got weight zero, so the paths may be biased"
     )
-    if not complete.all():
+    if (unmatched := runs.dead_row >= 0).any():
         warn(
-            f"For {np.sum(~complete)} of {paths} draws no particle matched the data, as .complete "
+            f"For {np.sum(unmatched)} of {paths} draws no particle matched the data, as .complete "
             "shows. Give predict a filter with more particles."
         )
     drawn = _without_lacking(process, process.by_column(found.observations), columns)
@@ -146,6 +154,7 @@ class _Predictor:
     paths: int
     filter: Filter | None
     advance: Callable[[int], Any] | None
+    scenario: Scenario | None
 
     def at(self, grid: np.ndarray, wanted: np.ndarray) -> _Predicted:
         """Returns the paths at wanted times that are all rows of `grid`."""
@@ -224,6 +233,7 @@ class _Predictor:
             runs = runs._replace(
                 earlier=np.where(np.isfinite(more.loglik), runs.earlier, -np.inf),
                 failure=np.maximum(runs.failure, more.failure),
+                dead_row=np.maximum(runs.dead_row, more.dead_row),
             )
         return _Predicted(rows, states, runs)
 
@@ -247,6 +257,14 @@ class _Predictor:
 
         With `counts_firings` the states also count every reaction's firings, row by row.
         """
+        # Where no added event has a time, a scenario watches for them from the end of the data.
+        begins = self.scenario.begins if self.scenario else None
+        begins = (
+            self.fitted[-1]
+            if begins is None
+            else step_grid.snapped(np.array([begins]), np.union1d(grid, self.fitted), self.gap)[0]
+        )
+        grid = np.union1d(grid, [begins]) if begins < self.fitted[-1] else grid
         times, rows = _with_blank_rows(self.bound, self.data, self.fitted, grid)
         process, filter = self.bound.process, self.filter
         resets = dict(rows.resets)
@@ -256,7 +274,8 @@ class _Predictor:
             resets |= {key: np.ones(len(times), bool) for key in keys}
         filters = tuning.candidates(process, _FEWEST_PARTICLES) if filter is None else (filter,)
         table = rows._replace(resets=resets)
-        estimator = Estimator(process, table, filters[0], self.bound.shapes, 48)
+        past = int(np.searchsorted(times, self.fitted[-1], side="right"))
+        estimator = Estimator(process, take(table, np.s_[:past]), filters[0], self.bound.shapes, 48)
         if estimator.can_grow:
             # Blank rows within the data shorten what a guided filter can see, and add to its noise.
             inner = grid[(grid > self.bound.clock.start) & (grid < self.fitted[-1])]
@@ -268,10 +287,32 @@ class _Predictor:
                 filter = choice.filter
             particles = max(2 * filter.particles, _FEWEST_PARTICLES)
             estimator = estimator.using(filter.resized(particles))
-        # Any forecast of up to half the data's length then shares one compilation.
+        # A few more times within the data then share one compilation.
         key, room = self.seed.child("paths"), len(self.fitted) * 3 // 2
-        found = smoothed_paths(estimator, key, self.params, self.paths, self.advance, room)
-        return _Smoothed(times, rows, *found)
+        states, runs = smoothed_paths(estimator, key, self.params, self.paths, self.advance, room)
+        # Rows are numbered from the end of the data, so that a scenario pairs with the forecast.
+        keys, status = self.seed.child("forecast").keys(self.paths), np.zeros(self.paths, np.int32)
+        last = int(np.searchsorted(times, begins, side="right")) - 1
+        if past < len(times):
+            batch = keys, self.params, take(states, np.s_[:, -1])
+            later, status = run_free(process, estimator.filter, take(table, np.s_[past:]), 0, batch)
+            states = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), states, later)
+        if self.scenario:
+            bound = self.scenario.bound
+            process = bound.process.counting_firings()[0] if counts_firings else bound.process  # type: ignore[attr-defined]
+            rows = bound.rows_at(times, dated=False, checked=True)._replace(resets=rows.resets)
+            batch = keys, bound.params(self.params, self.paths), states
+            table = rows._replace(resets=resets)
+            states, failure = self.scenario.taken_over(
+                process, estimator.filter, table, last, last + 1 - past, batch
+            )
+            status = failure if last < past else np.maximum(failure, status)
+        runs = runs._replace(
+            earlier=np.where(status == 0, runs.earlier, -np.inf),
+            failure=np.maximum(runs.failure, status),
+            given_up=runs.given_up + (status != 0),
+        )
+        return _Smoothed(times, rows, states, runs)
 
     def _incidence(
         self, found: _Smoothed, key: str, chosen: np.ndarray, first_row: int, beyond: Array
@@ -290,7 +331,9 @@ class _Predictor:
         earlier = reset[:, min(first_row, first_forecast) :: -1]
         opening = earlier.shape[1] - 1 - earlier.argmax(axis=1, keepdims=True)
         opened = np.take_along_axis(totals - tally, opening, axis=1)
-        return np.diff(totals[:, chosen] + beyond, axis=1, prepend=opened).astype(tally.dtype)
+        firings = np.diff(totals[:, chosen] + beyond, axis=1, prepend=opened).astype(tally.dtype)
+        # The Gaussian paths of `LinearNoise` can run a tally backwards.
+        return np.maximum(firings, 0) if isinstance(self.filter, LinearNoise) else firings
 
 
 def _with_blank_rows(

@@ -1,10 +1,14 @@
 """Building xarray and ArviZ objects from arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jaxssm.data.panel import Panel
+from jaxssm.data.table import Data
+from jaxssm.presentation.labels import time_index
 from jaxssm.runtime.arrays import Array
 from jaxssm.runtime.labels import axes_of
 from jaxssm.runtime.optional import require
@@ -15,6 +19,22 @@ def from_draws(arrays: Mapping[str, Array]) -> Any:
     chains, draws = next(iter(arrays.values())).shape[:2]
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     return to_dataset(labelled(arrays, ("chain", "draw")), coords)
+
+
+def from_data(data: Data | Panel, arrays_of: Callable[[Data], Mapping[str, Array]]) -> Any:
+    """Build an `xarray.Dataset` over time, or for a panel over its units and their rows."""
+    if isinstance(data, Data):
+        coords = {"time": time_index(data.times, data.dated)}
+        return to_dataset(labelled(arrays_of(data), ("time",)), coords)
+    units = [
+        from_data(table, arrays_of)
+        .reset_index("time")
+        .rename_dims(time="row")
+        .assign_coords(row=np.arange(len(table)))
+        for table in data.values()
+    ]
+    labels = pd.Index(list(data), name=data.dimension)
+    return require("xarray", "to_xarray").concat(units, labels, coords="all", join="outer")
 
 
 def labelled(

@@ -16,6 +16,7 @@ from jaxssm.reactions.parser import Source, parse_law
 from jaxssm.runtime.arrays import Array, as_float
 from jaxssm.runtime.numerics import densities
 from jaxssm.runtime.random import counts, gamma
+from jaxssm.runtime.random.linearised import Linearised
 from jaxssm.runtime.random.streams import Stream
 
 
@@ -34,6 +35,8 @@ class Law(NamedTuple):
     # A guide needs the mean as an expression, and the variance given (mean, *arguments).
     mean: Callable[..., Expression] | None = None
     variance: Callable[..., Array] | None = None
+    # This gives the mean and the variance, unless the tails are too heavy for a Gaussian.
+    moments: Callable[..., tuple[Array, Array]] | None = None
 
 
 def _location_scale(log_unit_density: Callable[..., Array]) -> Callable[..., Array]:
@@ -83,6 +86,11 @@ def _draw_rounded_normal(stream: Stream, mean: Array, sd: Array) -> Array:
     return jnp.clip(whole + rest, 0, counts.LARGEST_MEAN).astype(np.int32)
 
 
+def _log_normal_moments(mu: Array, sigma: Array) -> tuple[Array, Array]:
+    mean = jnp.exp(mu + sigma * sigma / 2)
+    return mean, mean * mean * jnp.expm1(sigma * sigma)
+
+
 def _is_finite_nonnegative(value: Array) -> Array:
     return (value >= 0) & (value < jnp.inf)
 
@@ -105,6 +113,7 @@ LAWS = {
         "real",
         lambda mean, sd: mean,
         lambda _, mean, sd: sd * sd,
+        lambda mean, sd: (mean, sd * sd),
     ),
     "Poisson": Law(
         "mean",
@@ -115,6 +124,7 @@ LAWS = {
         "count",
         lambda mean: mean,
         lambda mean, _: mean,
+        lambda mean: (mean, mean),
     ),
     "NegativeBinomial": Law(
         "mean, size",
@@ -125,6 +135,7 @@ LAWS = {
         "count",
         lambda mean, size: mean,
         lambda mean, _, size: mean + mean * mean / size,
+        lambda mean, size: (mean, mean + mean * mean / size),
     ),
     "Binomial": Law(
         "n, p",
@@ -135,6 +146,7 @@ LAWS = {
         "count",
         lambda n, p: call("*", n, p),
         lambda mean, n, p: mean * (1 - p),
+        lambda n, p: (n * p, n * p * (1 - p)),
     ),
     "Bernoulli": Law(
         "p",
@@ -143,6 +155,7 @@ LAWS = {
         lambda y, p: jnp.log(jnp.where(y == 1, p, 1 - p)),
         lambda stream, p: (stream.uniforms()[0] < p).astype(np.int32),
         "binary",
+        moments=lambda p: (p, p * (1 - p)),
     ),
     "Cauchy": Law(
         "loc, scale",
@@ -172,6 +185,7 @@ LAWS = {
         lambda y, mu, sigma: _normal(jnp.log(y), mu, sigma) - jnp.log(y),
         lambda stream, mu, sigma: jnp.exp(mu + sigma * stream.normal()),
         "positive",
+        moments=_log_normal_moments,
     ),
     "RoundedNormal": Law(
         "mean, sd",
@@ -182,6 +196,7 @@ LAWS = {
         "rounded",
         lambda mean, sd: mean,
         lambda _, mean, sd: sd * sd + 1 / 12,
+        lambda mean, sd: (mean, sd * sd + 1 / 12),
     ),
     "BetaBinomial": Law(
         "n, a, b",
@@ -192,6 +207,7 @@ LAWS = {
         "count",
         lambda n, a, b: call("*", n, call("/", a, call("+", a, b))),
         lambda mean, n, a, b: mean * b / (a + b) * (a + b + n) / (a + b + 1),
+        lambda n, a, b: (n * a / (a + b), n * a * b * (a + b + n) / (a + b) ** 2 / (a + b + 1)),
     ),
     "Gamma": Law(
         "shape, rate",
@@ -202,6 +218,7 @@ LAWS = {
         "positive",
         lambda shape, rate: call("/", shape, rate),
         lambda mean, _, rate: mean / rate,
+        lambda shape, rate: (shape / rate, shape / rate / rate),
     ),
 }
 SIGNATURES = {name: law.arguments for name, law in LAWS.items()}
@@ -256,4 +273,7 @@ def draw(name: str, stream: Stream, arguments: list[Array]) -> tuple[Array, Arra
     """Draw once per lane from the named law, and tell whether its arguments were valid."""
     law = LAWS[name]
     valid = jnp.broadcast_to(law.valid(*arguments), stream.shape)
-    return law.draw(stream, *(jnp.where(valid, a, as_float(1)) for a in arguments)), valid
+    arguments = [jnp.where(valid, a, as_float(1)) for a in arguments]
+    if isinstance(stream, Linearised):
+        return stream.draw(*law.moments(*arguments)), valid
+    return law.draw(stream, *arguments), valid

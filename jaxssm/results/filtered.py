@@ -32,7 +32,7 @@ class Filtered:
         quantiles: Each state's quantiles given the data so far, of shape (levels, rows).
         paths: Trajectories given all the data, by name, of shape (paths, rows).
         widths: ABC's kernel widths, by column, with one entry per row.
-        approximate: Whether an adaptive width makes all this approximate.
+        approximate: Whether all this is approximate, as under `LinearNoise` or an adaptive width.
     """
 
     times: np.ndarray
@@ -120,10 +120,10 @@ class Filtered:
 
     def __repr__(self) -> str:
         hardest = time_text(self.times[self.ess.argmin()], self.dated)
+        lowest = f"\n  lowest ESS: {self.ess.min():.1f}, at {hardest}" * (self.filter.particles > 1)
         return (
             f"{self.filter} over {len(self.times)} rows\n"
-            f"  log-likelihood: {self.loglik:.3f}{' (approximate)' * self.approximate}\n"
-            f"  lowest ESS: {self.ess.min():.1f}, at {hardest}"
+            f"  log-likelihood: {self.loglik:.3f}{' (approximate)' * self.approximate}{lowest}"
         )
 
     def _repr_html_(self) -> str:

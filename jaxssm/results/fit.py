@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxssm.data.panel import Each
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
     """A maximum of the likelihood.
 
     Attributes:
-        method: The optimiser, which is "IF2" or "L-BFGS".
+        method: The optimiser, which is "IF2", "L-BFGS" or "Newton".
         params: The fitted values and the fixed ones, ready for `simulate` or `loglik`.
         loglik: A fresh estimate at `params`.
         standard_error: The Monte Carlo error of `loglik`, which is 0 where that is exact.
@@ -22,6 +24,7 @@ class Fit:
         trace: The parameters and log-likelihood by start and iteration. IF2's log-likelihoods
             there are those of a model with perturbed parameters.
         warnings: The text of each warning that the search gave.
+        approximation: Why the likelihood is approximate, or None if it is not.
     """
 
     method: str
@@ -31,14 +34,24 @@ class Fit:
     starts: pd.DataFrame
     trace: pd.DataFrame
     warnings: tuple[str, ...]
+    approximation: str | None = None
 
     def __repr__(self) -> str:
         error = f" ± {self.standard_error:.3f}" if self.standard_error else ""
         values = (
-            f"  {name}: {np.array2string(np.asarray(v), formatter={'float': '{:.6g}'.format})}"
+            f"  {name}: {np.array2string(np.asarray(_plain(v)), formatter={'float': '{:.6g}'.format})}"
             for name, v in self.params.items()
         )
-        notes = (f"Warning: {text}" for text in self.warnings)
+        notes = [
+            *filter(None, [self.approximation]),
+            *(f"Warning: {text}" for text in self.warnings),
+        ]
         return "\n".join(
             [f"Maximum by {self.method}, log-likelihood {self.loglik:.3f}{error}", *values, *notes]
         )
+
+
+def _plain(value: Any) -> Any:
+    """Return a value, or the list of the values of a panel's units."""
+    value = value.value if isinstance(value, Each) else value
+    return list(value.values()) if isinstance(value, Mapping) else value

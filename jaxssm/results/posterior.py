@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import html
+import itertools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,11 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxssm.data.panel import Label, Panel, known_label, unit_dimension
 from jaxssm.data.table import Data
 from jaxssm.filters.protocol import Filter
+from jaxssm.models.reaction_model.event import Event
 from jaxssm.models.shared.binding import BoundModel
 from jaxssm.models.shared.model import Model
+from jaxssm.models.shared.units import model_of, naming
+from jaxssm.prediction.check import checking_filter, one_step_ahead, with_surprises
 from jaxssm.prediction.predict import predict
+from jaxssm.prediction.running_free import Scenario
 from jaxssm.presentation import conversions
 from jaxssm.presentation.labels import (
     Names,
@@ -30,7 +36,7 @@ from jaxssm.results.diagnostics import chain_statistics
 from jaxssm.results.simulation import Simulation
 from jaxssm.runtime.errors import DataError, ModelError, whole_number
 from jaxssm.runtime.execution.layout import DeviceRequest
-from jaxssm.runtime.labels import axes_of, with_labels
+from jaxssm.runtime.labels import at_label, axes_of, with_labels
 from jaxssm.runtime.optional import require
 from jaxssm.runtime.progress import progress_bar
 from jaxssm.runtime.random.streams import Key, Seed
@@ -61,7 +67,7 @@ class Posterior:
         fixed: The parameters that were given a number instead of a prior.
         filter: The filter that was used in the end.
         model: The model that was fitted, if the result holds it.
-        data: The data that were fitted.
+        data: The `Data` or `Panel` that was fitted.
         priors: The priors that were used, if the result holds them.
         derived: The named expressions of parameters alone, such as R0, in the form of `draws`.
     """
@@ -75,7 +81,7 @@ class Posterior:
     fixed: Mapping[str, np.ndarray] = field(default_factory=dict)
     filter: Filter | None = None
     model: Model | None = None
-    data: Data | None = None
+    data: Any = None
     priors: Mapping[str, Any] | None = None
     continuation: Continuation = field(default_factory=lambda: Continuation({}))
     derived: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -137,27 +143,48 @@ class Posterior:
         if self.sample_stats:
             groups["sample_stats"] = conversions.from_draws(self.sample_stats)
         if data is not None:
-            # Without the model, there is no telling which columns were fitted.
-            observed = {column: data[column] for column in data.to_frame().columns}
-            if self.model is not None:
-                process = self._bound("to_arviz").process
-                observed = process.observed_arrays({c: data[c] for c in process.columns})
-            groups["observed_data"] = conversions.to_dataset(
-                conversions.labelled(observed, ("time",)),
-                {"time": time_index(data.times, data.dated)},
-            )
+            groups["observed_data"] = conversions.from_data(data, self._observed)
         return conversions.to_arviz(groups)
+
+    def unit(self, label: Label) -> "Posterior":
+        """Take one unit of a panel by itself.
+
+        Args:
+            label: The unit's label.
+
+        Returns:
+            A result with that unit's data and model, and with its own and the shared draws. Its
+                `predict`, `check` and plots are those of one series.
+        """
+        if not isinstance(panel := self.data, Panel):
+            raise ModelError("unit needs a result that was fitted to a Panel.")
+        label, saved = known_label(panel, label, "unit"), self.continuation.saved
+        number, each = list(panel).index(label), saved.get("each", ())
+        fixed = {n: value[number] if n in each else value for n, value in self.fixed.items()}
+        own = {name: saved[name] for name in ("columns", "hyperparameters") if name in saved}
+        return dataclasses.replace(
+            self,
+            draws=at_label(self.draws, unit_dimension(panel), number, 2),
+            derived=at_label(self.derived, unit_dimension(panel), number, 2),
+            fixed=fixed | panel.params.get(label, {}),
+            model=self.model and model_of(self.model, panel, label),
+            data=panel[label],
+            priors=None,
+            log_evidence=None,
+            continuation=Continuation(own | {"unit": number}),
+        )
 
     def predict(
         self,
         key: Key,
         times: Any = None,
         *,
+        events: Sequence[Event] = (),
         paths: int = 500,
         filter: Filter | None = None,
         split_steps: bool = False,
         progress: bool | None = None,
-    ) -> Simulation:
+    ) -> Any:
         """Draw states and fresh observations at `times`, given the data.
 
         Incidence is counted between the times, and for the first since the row of data before it.
@@ -166,6 +193,9 @@ class Posterior:
         Args:
             key: An integer seed or a JAX key.
             times: Times or dates within the data or beyond them. The default is the data's own.
+            events: A scenario. Up to the first of these events the paths are the fitted ones, and
+                from there the model runs free. With the same key, times and paths they pair with
+                those of the plain prediction, so one result can be subtracted from the other.
             paths: The number of paths, each at one randomly chosen draw of the parameters.
             filter: The filter that conditions the paths on the data. By default it follows the one
                 that the sampler used.
@@ -176,28 +206,66 @@ class Posterior:
                 notebook.
 
         Returns:
-            A `Simulation` from the posterior predictive distribution.
+            A `Simulation` from the posterior predictive distribution. For a panel it is a dict of
+                these, by the units' labels.
         """
         seed, paths = Seed.of(key), whole_number("paths", paths)
+        if isinstance(self.data, Panel):
+            settings = {
+                "events": events,
+                "paths": paths,
+                "filter": filter,
+                "split_steps": split_steps,
+            }
+            return self._by_unit(
+                "predict",
+                progress,
+                lambda unit: unit.predict(key, times, progress=False, **settings),
+            )  # type: ignore[arg-type]
         bound, data = self._bound("predict"), self._needs("predict", "data")
-        pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in self.draws.items()}
-        count = len(next(iter(pooled.values())))
-        chosen = seed.child("draws").generator().choice(count, paths, replace=paths > count)
-        draws = {name: values[chosen] for name, values in pooled.items()}
+        draws = self._some_draws(seed, paths)
         with progress_bar(progress, paths, "predict") as bar:
-            filter = filter or self.filter
-            return Simulation(
-                *predict(seed, bound, data, draws, filter, times, split_steps, bar.advance)
-            )
+            settings = filter or self.filter, times, split_steps, bar.advance, events
+            found = predict(self._own_seed(seed), bound, data, self._of_model(draws), *settings)
+        return Simulation(*found, with_labels(draws, axes_of(self.draws)))
+
+    def check(
+        self, key: Key = 0, *, interval: float = 0.95, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """Compare each value in the data with its prediction from the rows before it.
+
+        The parameters come from this posterior, which has seen all the rows, so a short series
+        looks a little better than it should.
+
+        Args:
+            key: An integer seed or a JAX key.
+            interval: The probability of the central interval.
+            progress: Whether to show a progress bar over a panel's units.
+
+        Returns:
+            A table by time and column, and for a panel by unit too. It has the value `observed`, the
+                prediction's `lower`, `median` and `upper`, the randomised `pit`, which should be
+                uniform, the `log_score`, the `crps`, and whether the value is `surprising`.
+        """
+        seed, levels = Seed.of(key), interval_levels(interval)
+        if not isinstance(self.data, Panel):
+            return with_surprises(self._checked(seed, levels))
+        tables = self._by_unit("check", progress, lambda unit: unit._checked(seed, levels))
+        return with_surprises(pd.concat(tables, names=[self.data.dimension]))
 
     def update(
-        self, key: Key, data: Data, *, progress: bool | None = None, devices: DeviceRequest = None
+        self,
+        key: Key,
+        data: Data | Panel,
+        *,
+        progress: bool | None = None,
+        devices: DeviceRequest = None,
     ) -> "Posterior":
         """Take in more data without starting again. It needs `infer` or a sequential sampler.
 
         Args:
             key: An integer seed or a JAX key.
-            data: The rows already fitted, unchanged, and then the new ones.
+            data: The rows already fitted, unchanged, and then the new ones. A panel may gain units.
             progress: Whether to show a progress bar. With None it shows on a terminal or in a
                 notebook.
             devices: The devices that share the work: a number of them, "all", or a list of JAX
@@ -224,6 +292,10 @@ class Posterior:
         Returns:
             A copy of this result whose model has that table.
         """
+        if isinstance(self.data, Panel) and self.data.covariates:
+            raise ModelError(
+                "The units have covariates of their own. Use posterior.unit(label).with_covariates(...)."
+            )
         model = self._needs("with_covariates", "model")
         if (old := getattr(model, "covariates", None)) is None:
             raise ModelError("The model has no covariates to extend.")
@@ -277,7 +349,7 @@ class Posterior:
         """
         from jaxssm.presentation.plots.draws import marginals
 
-        return marginals(self._plottable(names), self.priors or {}, names, ax)
+        return marginals(plottable(self, names), self.priors or {}, names, ax)
 
     def plot_fit(
         self,
@@ -285,6 +357,7 @@ class Posterior:
         times: Any = None,
         *,
         names: Names = None,
+        scenarios: Mapping[str, Sequence[Event]] | None = None,
         paths: int = 200,
         split_steps: bool = False,
         progress: bool | None = None,
@@ -292,13 +365,15 @@ class Posterior:
     ) -> Any:
         """Plot the median and the 50% and 90% bands from `predict`, over the data.
 
-        Within the data, incidence keeps the data's windows.
+        Within the data, incidence keeps the data's windows. Each unit of a panel has its own panels.
 
         Args:
             key: An integer seed or a JAX key.
             times: Times to add to the data's own. Those beyond the data are a forecast.
             names: The columns or states to plot. By default they are all the columns, and any
                 parameter that random events move.
+            scenarios: Lists of events by name, to be drawn side by side. An empty list is the plain
+                prediction.
             paths: The number of predicted paths behind the bands.
             split_steps: Whether the model's steps end at every time, as in `predict`.
             progress: Whether to show a progress bar. With None it shows on a terminal or in a
@@ -308,13 +383,47 @@ class Posterior:
         Returns:
             The Axes, or an array of them if there are several panels.
         """
-        from jaxssm.presentation.plots.fit import fit
+        from jaxssm.presentation.plots.fit import Case, fit
 
-        bound, data = self._bound("plot_fit"), self._needs("plot_fit", "data")
-        predict = functools.partial(
-            self.predict, key, paths=paths, split_steps=split_steps, progress=progress
-        )
-        return fit(bound, data, predict, times, names, ax)
+        if scenarios is not None and not (isinstance(scenarios, Mapping) and scenarios):
+            raise ModelError(
+                "scenarios must be a dict such as {'as it was': [], 'closed': [Event(...)]}."
+            )
+        is_panel, cases = isinstance(self.data, Panel), []
+        units = {str(label): self.unit(label) for label in self.data} if is_panel else {"": self}
+        for (label, unit), (name, events) in itertools.product(
+            units.items(), (scenarios or {"": ()}).items()
+        ):
+            bound, data = unit._bound("plot_fit"), unit._needs("plot_fit", "data")
+            draws = unit._of_model(unit._some_draws(Seed.of(key), whole_number("paths", paths)))
+            begins = Scenario.of(bound, events, draws, data).begins if events else None
+            predict = functools.partial(
+                unit.predict,
+                key,
+                events=events,
+                paths=paths,
+                split_steps=split_steps,
+                progress=False if is_panel else progress,
+            )
+            cases.append(
+                Case(", ".join(filter(None, (label, str(name)))), bound, data, predict, begins)
+            )
+        return fit(cases, len(cases) // len(units), times, names, ax)
+
+    def plot_check(self, key: Key = 0, *, progress: bool | None = None, ax: Any = None) -> Any:
+        """Plot how far each value lies from its prediction in `check`, and the histogram of the PITs.
+
+        Args:
+            key: An integer seed or a JAX key.
+            progress: Whether to show a progress bar over a panel's units.
+            ax: The two Matplotlib Axes to draw on. By default a new figure is made.
+
+        Returns:
+            An array of the two Axes.
+        """
+        from jaxssm.presentation.plots.check import check
+
+        return check(self.check(key, progress=progress), ax)
 
     def plot_pairs(self, names: Names = None, *, ax: Any = None) -> Any:
         """Plot the draws of each pair of parameters.
@@ -328,7 +437,7 @@ class Posterior:
         """
         from jaxssm.presentation.plots.draws import pairs
 
-        return pairs(self._plottable(names), names, ax)
+        return pairs(plottable(self, names), names, ax)
 
     def plot_trace(self, names: Names = None, *, ax: Any = None) -> Any:
         """Plot each parameter along each Markov chain.
@@ -342,13 +451,22 @@ class Posterior:
         """
         from jaxssm.presentation.plots.draws import traces
 
-        if not self._has_chains():
-            other = "plot" if self.history is None else "plot_history or plot_diagnostics"
-            raise ModelError(
-                f"{self.method} runs no Markov chains, so its draws have no order to trace. "
-                f"Use {other}."
-            )
-        return traces(self._plottable(names), names, ax)
+        return traces(self._chains(names), names, ax)
+
+    def plot_autocorrelation(self, names: Names = None, *, lags: int = 50, ax: Any = None) -> Any:
+        """Plot each parameter's autocorrelation along each Markov chain.
+
+        Args:
+            names: The parameters to plot. By default all are plotted.
+            lags: The longest lag.
+            ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns:
+            The Axes, or an array of them if there are several panels.
+        """
+        from jaxssm.presentation.plots.draws import autocorrelations
+
+        return autocorrelations(self._chains(names), names, whole_number("lags", lags), ax)
 
     def plot_history(self, names: Names = None, *, ax: Any = None) -> Any:
         """Plot each parameter's mean, median and 95% interval, given the data up to each time.
@@ -377,15 +495,61 @@ class Posterior:
 
         return diagnostics(self._history("plot_diagnostics"), self.method, ax)
 
-    def _plottable(self, names: Names) -> Mapping[str, np.ndarray]:
-        """Return the draws and what they give, after checking that none of `names` is fixed."""
-        if names is not None and not self.fixed.keys().isdisjoint(asked := np.ravel(names)):
-            name = next(name for name in self.fixed if name in asked)
-            raise ModelError(f"{name!r} was fixed, so it has no draws to plot. Leave it out.")
-        varying = {
-            name: a for name, a in self.derived.items() if names is not None or np.ptp(a) > 0
-        }
-        return joined(self.draws, with_labels(varying, axes_of(self.derived)))
+    def _chains(self, names: Names) -> Mapping[str, np.ndarray]:
+        if not self._has_chains():
+            other = "plot" if self.history is None else "plot_history or plot_diagnostics"
+            raise ModelError(
+                f"{self.method} runs no Markov chains, so its draws have no order to trace. "
+                f"Use {other}."
+            )
+        return plottable(self, names)
+
+    def _some_draws(self, seed: Seed, count: int) -> dict[str, np.ndarray]:
+        """Choose draws at random. A key chooses the same ones in every unit of a panel."""
+        pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in self.draws.items()}
+        total = len(next(iter(pooled.values())))
+        chosen = seed.child("draws").generator().choice(total, count, replace=count > total)
+        return {name: values[chosen] for name, values in pooled.items()}
+
+    def _own_seed(self, seed: Seed) -> Seed:
+        """Give each unit of a panel random numbers of its own."""
+        number = self.continuation.saved.get("unit")
+        return seed if number is None else seed.child("unit", number)
+
+    def _of_model(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Leave out the values that only priors read."""
+        unused = self.continuation.saved.get("hyperparameters", ())
+        return {name: value for name, value in values.items() if name not in unused}
+
+    def _by_unit(
+        self, action: str, progress: bool | None, work: Callable[["Posterior"], Any]
+    ) -> dict[Label, Any]:
+        found = {}
+        with progress_bar(progress, len(self.data), action) as bar:
+            for label in self.data:
+                with naming(label):
+                    found[label] = work(self.unit(label))
+                bar.advance(1)
+        return found
+
+    def _checked(self, seed: Seed, levels: tuple[float, ...]) -> pd.DataFrame:
+        bound, data = self._bound("check"), self._needs("check", "data")
+        filter, runs = checking_filter(bound.process, self.filter)
+        draws = self._of_model(self._some_draws(seed, runs))
+        scores = one_step_ahead(self._own_seed(seed), bound, data, draws, filter, levels)
+        times = time_index(data.times, data.dated)[: len(scores["pit"])]
+        index = pd.MultiIndex.from_product([times, bound.process.columns], names=["time", "column"])
+        return pd.DataFrame({name: a.ravel() for name, a in scores.items()}, index).dropna(
+            subset="observed"
+        )
+
+    def _observed(self, table: Data) -> Mapping[str, np.ndarray]:
+        """Return the columns that were fitted. Without the model there is no telling which."""
+        if self.model is None:
+            return {column: table[column] for column in table.to_frame().columns}
+        one = self.unit(next(iter(self.data))) if isinstance(self.data, Panel) else self
+        process = one._bound("to_arviz").process
+        return process.observed_arrays({column: table[column] for column in process.columns})
 
     def _history(self, action: str) -> pd.DataFrame:
         """Return the history, or raise an error that says why `action` cannot do without it."""
@@ -404,7 +568,8 @@ class Posterior:
     def _bound(self, action: str) -> BoundModel:
         """Return the model, bound to the fixed values and to the shapes of the draws."""
         shapes = {name: draws.shape[2:] for name, draws in self.draws.items()}
-        return BoundModel.of(self._needs(action, "model"), self.fixed, shapes, "priors", self.data)
+        fixed, shapes = map(self._of_model, (self.fixed, shapes))
+        return BoundModel.of(self._needs(action, "model"), fixed, shapes, "priors", self.data)
 
     def _needs(self, action: str, part: str) -> Any:
         """Return the attribute `part`, or raise an error that says that `action` needs it."""
@@ -446,3 +611,14 @@ class Posterior:
     def _repr_html_(self) -> str:
         title, *notes = (f"<p>{html.escape(note)}</p>" for note in self._notes())
         return "".join([title, self.summary().to_html(float_format="{:.4g}".format), *notes])
+
+
+def plottable(posterior: Posterior, names: Names = None) -> Mapping[str, np.ndarray]:
+    """Return the draws and what they give, after checking that none of `names` is fixed."""
+    if names is not None and not posterior.fixed.keys().isdisjoint(asked := np.ravel(names)):
+        name = next(name for name in posterior.fixed if name in asked)
+        raise ModelError(f"{name!r} was fixed, so it has no draws to plot. Leave it out.")
+    varying = {
+        name: a for name, a in posterior.derived.items() if names is not None or np.ptp(a) > 0
+    }
+    return joined(posterior.draws, with_labels(varying, axes_of(posterior.derived)))

@@ -1,7 +1,7 @@
 """`Simulation`: the paths that `simulate` and `predict` return."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxssm.data.table import Data
 from jaxssm.data.time.conversion import to_dates
+from jaxssm.models.shared.model import check_data
 from jaxssm.presentation.conversions import labelled, to_dataset
 from jaxssm.presentation.labels import (
     Names,
@@ -20,7 +21,7 @@ from jaxssm.presentation.labels import (
     time_index,
 )
 from jaxssm.runtime.arrays import Array
-from jaxssm.runtime.errors import DataError, ModelError, whole_number
+from jaxssm.runtime.errors import DataError, ModelError, quoted, whole_number
 from jaxssm.runtime.labels import axes_of, with_labels
 
 
@@ -36,6 +37,7 @@ class Simulation:
         complete: One flag per path. It is false for a path that was given up, whose later values
             mean nothing.
         dated: Whether `times` are dates, as days since 1970.
+        params: Each path's own draw of the parameters, where they come from priors or a posterior.
     """
 
     times: np.ndarray
@@ -43,6 +45,7 @@ class Simulation:
     observations: Mapping[str, Array]
     complete: Array
     dated: bool = False
+    params: Mapping[str, Array] = field(default_factory=dict)
 
     def data(self, path: int = 0) -> Data:
         """Take one path's observations as data.
@@ -86,6 +89,63 @@ class Simulation:
             tables[name] = pd.DataFrame(columns, time_index(self.times, self.dated))
         return pd.concat(tables, names=["name"])
 
+    def totals(self, interval: float = 0.95) -> pd.DataFrame:
+        """Summarise each observed column's sum over all the times, such as the cases of a season.
+
+        Args:
+            interval: The probability of the central interval.
+
+        Returns:
+            A table of the mean, sd, median and central interval. An indexed column has a row for
+                each entry, and one for the sum of those.
+        """
+        if not self.observations:
+            raise ModelError("The model observes nothing. Give it `observe`, or sum .states.")
+        sums = {
+            name: np.sum(values, axis=1, keepdims=True, dtype=float)
+            for name, values in self.observations.items()
+        }
+        whole = {
+            name: a.reshape(len(a), 1, -1).sum(axis=2) for name, a in sums.items() if a.ndim > 2
+        }
+        series = flattened(with_labels(sums, axes_of(self.observations)), 2) | whole
+        return (
+            Simulation(self.times[-1:], series, {}, self.complete)
+            .summary(interval)
+            .droplevel("time")
+        )
+
+    def __sub__(self, other: "Simulation") -> "Simulation":
+        """Subtract path by path, as in `plain - scenario` for the cases that a scenario averts."""
+        if not isinstance(other, Simulation):
+            return NotImplemented
+        is_paired = np.array_equal(self.times, other.times) and len(self.complete) == len(
+            other.complete
+        )
+        if not is_paired or any(
+            not np.array_equal(a, other.params.get(n, a)) for n, a in self.params.items()
+        ):
+            raise ModelError(
+                "These paths do not pair up. Draw both with the same key, times and paths."
+            )
+        states, observations = (
+            with_labels(
+                {name: ours[name] - theirs[name] for name in ours if name in theirs}, axes_of(ours)
+            )
+            for ours, theirs in (
+                (self.states, other.states),
+                (self.observations, other.observations),
+            )
+        )
+        return Simulation(
+            self.times,
+            states,
+            observations,
+            self.complete & other.complete,
+            self.dated,
+            self.params,
+        )
+
     def to_frame(self) -> pd.DataFrame:
         """Convert the complete paths to a table.
 
@@ -112,11 +172,13 @@ class Simulation:
         coords = {"path": kept, "time": time_index(self.times, self.dated)}
         return to_dataset(labelled(series, ("path", "time")), coords)
 
-    def plot(self, names: Names = None, *, ax: Any = None) -> Any:
+    def plot(self, names: Names = None, *, data: Data | None = None, ax: Any = None) -> Any:
         """Plot the complete paths, or bands that describe them all if there are over 20.
 
         Args:
-            names: The states and columns to plot, one panel each. By default all are plotted.
+            names: The states and columns to plot, one panel each. By default all are plotted,
+                or with `data` the observed columns.
+            data: Observations to draw over the paths, as for a prior predictive check.
             ax: The Matplotlib Axes to draw on, one for each panel. By default a new figure is made.
 
         Returns:
@@ -124,7 +186,20 @@ class Simulation:
         """
         from jaxssm.presentation.plots.states import simulated
 
-        return simulated(self.times, self.dated, self._series(), self.complete, names, ax)
+        points = {}
+        if data is not None:
+            check_data(data)
+            if data.dated != self.dated:
+                raise DataError("Only one of the two has dates. Simulate at data.to_frame().index.")
+            shown = list(flattened(self._series(), 2))[len(flattened(self.states, 2)) :]
+            pairs = zip(shown, flattened(self.observations, 2), strict=True)
+            points = {
+                label: (data.times, data[column]) for label, column in pairs if column in data
+            }
+            if not points:
+                raise DataError(f"The data have none of the observed columns, {quoted(shown)}.")
+            names = list(points) if names is None else names
+        return simulated(self.times, self.dated, self._series(), self.complete, names, ax, points)
 
     def _series(self) -> dict[str, Array]:
         """Return the states and the observations together, under distinct names."""

@@ -74,3 +74,13 @@ def with_labels(arrays: Mapping[str, Array], axes: Mapping[str, Axes]) -> dict[s
 def axes_of(*collections: Mapping[str, Array]) -> dict[str, Axes]:
     """Returns the dimensions that these collections of arrays carry."""
     return {n: axes for arrays in collections for n, axes in getattr(arrays, "axes", {}).items()}
+
+
+def at_label(
+    arrays: Mapping[str, Array], dimension: Dimension, index: int, leading: int
+) -> dict[str, Array]:
+    """Returns one entry of the arrays whose first dimension is this one, and the others whole."""
+    axes, found = axes_of(arrays), dict(arrays)
+    for name in [name for name, own in axes.items() if own[0] == dimension]:
+        found[name], axes[name] = np.take(arrays[name], index, axis=leading), axes[name][1:]
+    return with_labels(found, axes)

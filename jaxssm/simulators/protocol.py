@@ -61,9 +61,11 @@ class Window(NamedTuple):
 class Failure(enum.IntEnum):
     """Why a lane stopped. A lane's status is 0, or `failure.code(index of the culprit)`.
 
-    The first two cost the lane its weight. The others are faults in the user's model.
+    `SCARCE` is only a notice, whose culprits count from 1. The next two cost the lane its weight.
+    The others are faults in the user's model.
     """
 
+    SCARCE = 0
     EXHAUSTED = 1
     OVERFLOW = 2
     COLUMN = 3
@@ -92,6 +94,11 @@ class Failure(enum.IntEnum):
 def is_fault(status: Array) -> Array:
     """Returns whether a status is a fault in the model, and not a lane that was given up."""
     return status >= Failure.COLUMN.code()
+
+
+def is_notice(status: Array) -> Array:
+    """Returns whether a status is set, but has cost nothing."""
+    return (status > 0) & (status < Failure.EXHAUSTED.code())
 
 
 class Moved(NamedTuple):

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-FORMAT_VERSION = 2
+import numpy as np
+
+FORMAT_VERSION = 3
 _RENAMED_IN_2 = {"walkers": "thetas", "clouds": "particle_states", "troubles": "failures"}
 
 
@@ -13,6 +15,11 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
             content["resume"]["state"] = _state_from_1(content["resume"]["state"])
         if "stages" in content:
             content["stages"] = {n: _state_from_1(s) for n, s in content["stages"].items()}
+    if version < 3:
+        for state in content.get("stages", {}).values():
+            for draws in (state[name] for name in ("batch", "draws", "trace") if name in state):
+                # Format 3 added the parameters of a panel's units, of which these have none.
+                draws["latent"] = np.zeros((*draws["loglik"].shape, 0))
     return content
 
 

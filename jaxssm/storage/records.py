@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxssm.data.panel import Panel, settings_of
 from jaxssm.data.table import Data
 from jaxssm.data.time.conversion import as_time, to_dates
 from jaxssm.filters.protocol import Filter
@@ -37,6 +38,9 @@ def record(value: Any) -> Any:
     if isinstance(value, Data):
         columns = {name: column.to_numpy() for name, column in value.to_frame().items()}
         return {"type": "Data", "times": value.times, "dated": value.dated, "columns": columns}
+    if isinstance(value, Panel):
+        arguments = {"units": dict(value), **settings_of(value)}
+        return {"type": "Panel", "arguments": {n: record(v) for n, v in arguments.items()}}
     if isinstance(value, Filter | Simulator | Event | Every):
         fields = (field.name for field in dataclasses.fields(value) if field.init)  # type: ignore[arg-type]
         return {
@@ -88,6 +92,7 @@ def restore(plain: Any) -> Any:
     kinds = [
         Event,
         Every,
+        Panel,
         *(kind for base in (Model, Filter, Simulator) for kind in _descendants(base)),
     ]
     kind = {kind.__name__: kind for kind in reversed(kinds)}[plain["type"]]

@@ -25,7 +25,7 @@ FILTER = ssm.Bootstrap(32)
 SAMPLERS = {
     "infer": functools.partial(ssm.infer, filter=FILTER, max_particles=32),
     "smc2": functools.partial(ssm.smc2, filter=FILTER, draws=1024, max_particles=32),
-    "pmmh": functools.partial(ssm.pmmh, filter=FILTER, draws=1500, warmup=100),
+    "pmmh": functools.partial(ssm.pmmh, filter=FILTER, draws=3000, warmup=100),
     "importance": functools.partial(ssm.importance, filter=FILTER, draws=30_000),
     "storvik": functools.partial(ssm.storvik, draws=30_000),
     "liu_west": functools.partial(ssm.liu_west, draws=30_000),

@@ -15,8 +15,8 @@ from jaxssm.inference.search.locate import Located
 from jaxssm.inference.search.mixture import Mixture, joined
 from jaxssm.inference.search.modes import clusters
 from jaxssm.inference.search.row_by_row import WidenedPriors
-from jaxssm.inference.shared.priors import Priors
 from jaxssm.inference.shared.weights import effective_size, flattened_to
+from jaxssm.priors.joint import Priors
 from jaxssm.runtime.random.streams import Seed
 
 LOG_WEIGHTS = st.lists(st.floats(-1e6, 1e3) | st.just(-np.inf), max_size=200).map(
@@ -80,7 +80,7 @@ def test_only_vague_priors_from_zero_are_widened_and_they_keep_a_density():
 def test_starting_points_leave_out_a_mode_that_was_dropped():
     position = np.random.default_rng(0).normal(size=(256, 2)) + 30 * (np.arange(256) >= 32)[:, None]
     log_weights = np.where(np.arange(256) < 32, 0.0, -25)
-    batch = Batch(position, log_weights, log_weights, np.zeros(256))
+    batch = Batch(position, log_weights, log_weights, np.zeros(256), np.zeros((256, 0)))
     state = AdaptationState(Mixture.single(np.zeros(2), np.eye(2)), None, None, batch)
     assert np.abs(Located(None, state, True).points(Seed.of(0))).max() < 5
 

@@ -38,8 +38,8 @@ def as_accelerator():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
         patch.setattr(lanes, "_NARROWEST", 64)
-        # Both kinds of burst then run. A CPU takes long to compile four fused passes.
-        patch.setattr(lanes, "_BUSY_LANES", 2048)
+        # Short and long bursts then both run. A CPU takes long to compile four fused passes.
+        patch.setattr(lanes, "burst_length", lambda width: 4 if width > 2000 else 32)
         patch.setattr(lanes, "FUSED_PASSES", 2)
         yield
     jax.clear_caches()

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from jaxssm.models.shared.process import Process, plan_for, working_bytes
 from jaxssm.observations.rows import Row, padded_length
 from jaxssm.runtime.arrays import Array, Tree, on_cpu, repeat, take
 from jaxssm.runtime.execution.blocks import Kernel
-from jaxssm.runtime.execution.layout import Devices, Layout, check_fits, device_memory
+from jaxssm.runtime.execution.layout import Devices, Layout, check_fits, device_memory, thread_count
 from jaxssm.runtime.random.streams import Seed
 
 # A block's peak memory is this multiple of its particles' own size.
@@ -41,6 +41,7 @@ class Estimate(NamedTuple):
     failure: np.ndarray
     dead_row: np.ndarray
     events: np.ndarray
+    notices: np.ndarray
 
     @classmethod
     def of(cls, totals: loop.RunTotals) -> "Estimate":
@@ -65,6 +66,8 @@ class Estimator:
     devices: Devices = ()
     # If this is set, each run's particles come back, so that it can go on to later rows.
     resumable: bool = False
+    # Estimators share their compiled code if they leave room for the same number of rows.
+    room: int = 0
 
     def __post_init__(self) -> None:
         checked(self.filter).check(self.process, self.rows)
@@ -84,6 +87,14 @@ class Estimator:
         return len(self.rows.window.duration)
 
     @property
+    def is_noisy(self) -> bool:
+        return self.filter.is_noisy(self.process)
+
+    @property
+    def runs_per_block(self) -> int:
+        return self._packing.runs_per_block if self._packing else self.layout.block
+
+    @property
     def can_grow(self) -> bool:
         return self.filter.can_grow(self.process)
 
@@ -100,6 +111,10 @@ class Estimator:
         """Plans the blocks for `runs` runs that each hold `copies` copies of their particles."""
         particles = self.filter.particles
         size = copies * self.state_bytes // particles
+        if on_cpu(self.devices) and (block := self.filter.runs_per_block(self.process)):
+            return Layout(
+                block if runs > 1 else 1, 1 if self.devices else thread_count(), self.devices
+            )
         return plan_for(self.process, runs, particles, self.devices, size)
 
     @property
@@ -123,11 +138,18 @@ class Estimator:
         stop = self.length if stop is None else stop
         if self.resumable:
             return self.resume(seed, params, self.blank(runs), 0, stop)
+        return self.submit(seed, params, runs, stop)(), []
+
+    def submit(
+        self, seed: Seed, params: Mapping[str, Array], runs: int, stop: int
+    ) -> Callable[[], Estimate]:
+        """Queues fresh filters that keep no particles, and returns a function that waits for them."""
         shared, batch = (self._padded, np.int32(stop)), (seed.keys(runs), params)
         if packing := self._packing:
-            totals = self._run_packed(loop.estimate, shared, packing.by_strip(batch, runs))
-            return Estimate.of(packing.by_run(totals, runs)), []
-        return Estimate.of(loop.estimate.run(self.settings, shared, batch, self.layout)), []
+            packed = self._submit_packed(loop.estimate, shared, packing.by_strip(batch, runs))
+            return lambda: Estimate.of(packing.by_run(packed(), runs))
+        totals = loop.estimate.submit(self.settings, shared, batch, self.layout)
+        return lambda: Estimate.of(totals())
 
     def resume(
         self,
@@ -142,7 +164,7 @@ class Estimator:
         batch = seed.keys(runs), params, particle_states
         if packing := self._packing:
             batch = *packing.by_strip(batch[:2], runs), list(map(packing.cut, particle_states))
-            totals, strips = self._run_packed(loop.resume, shared, batch)
+            totals, strips = self._submit_packed(loop.resume, shared, batch)()
             particle_states = [packing.joined(leaf, runs) for leaf in strips]
             return Estimate.of(packing.by_run(totals, runs)), particle_states
         run = loop.resume.run_on_device if self._stays_on_device else loop.resume.run
@@ -175,9 +197,9 @@ class Estimator:
         size = _WORKING_COPIES * self.state_bytes // self.filter.particles
         return plan_for(self.process, 2**30, STRIP, self.devices, size)
 
-    def _run_packed(self, kernel: Kernel, shared: Tree, batch: Tree) -> Tree:
+    def _submit_packed(self, kernel: Kernel, shared: Tree, batch: Tree) -> Callable[[], Tree]:
         settings, particles = (self.process, self.filter.resized(STRIP)), self.filter.particles
-        return kernel.run(settings, (*shared, np.int32(particles)), batch, self._strip_layout)
+        return kernel.submit(settings, (*shared, np.int32(particles)), batch, self._strip_layout)
 
     @property
     def _stays_on_device(self) -> bool:
@@ -186,7 +208,7 @@ class Estimator:
 
     @functools.cached_property
     def _padded(self) -> Row:
-        rows = self.rows.padded(padded_length(self.length))
+        rows = self.rows.padded(padded_length(max(self.length, self.room)))
         return rows if self.devices else jax.device_put(rows)
 
     @property

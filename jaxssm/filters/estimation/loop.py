@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxssm.filters.abc import ABC
 from jaxssm.filters.auxiliary.filter import Auxiliary
 from jaxssm.filters.bootstrap import Bootstrap
 from jaxssm.filters.estimation.packing import Strips
@@ -19,7 +20,7 @@ from jaxssm.observations.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, take
 from jaxssm.runtime.execution.blocks import Kernel
 from jaxssm.runtime.random.streams import Stream
-from jaxssm.simulators.protocol import is_fault
+from jaxssm.simulators.protocol import is_fault, is_notice
 
 
 class RunTotals(NamedTuple):
@@ -35,6 +36,8 @@ class RunTotals(NamedTuple):
     # This is the first row that no particle survived, or -1.
     dead_row: Array
     events: Array
+    # This is the number of rows that gave a notice.
+    notices: Array
 
     @property
     def loglik(self) -> Array:
@@ -73,7 +76,7 @@ class FilterRun(NamedTuple):
         """Returns the totals of runs that have crossed no row."""
         zeros = jnp.zeros(self.stream.shape[0], float_type())
         counts = zeros.astype(np.int32)
-        return RunTotals(zeros, zeros, zeros, counts, counts, counts - 1, zeros)
+        return RunTotals(zeros, zeros, zeros, counts, counts, counts - 1, zeros, counts)
 
     def open(self) -> tuple[ParticleState, RunTotals]:
         """Draws the particles at t0, and returns them with the first totals."""
@@ -115,6 +118,11 @@ class FilterRun(NamedTuple):
         The rows from `stop` on are padding, in which the particles stay as they are.
         """
 
+        opened, widths = self.open(), None
+        if stop is not None and isinstance(self.filter, ABC):
+            shapes = jax.eval_shape(lambda: self.cross(np.int32(0), *opened)[2].widths)
+            widths = jax.tree.map(jnp.zeros_like, shapes)
+
         def cross(
             carry: tuple[ParticleState, RunTotals], index: Array
         ) -> tuple[tuple[ParticleState, RunTotals], Tree]:
@@ -125,13 +133,13 @@ class FilterRun(NamedTuple):
 
             def skipped() -> tuple[tuple[ParticleState, RunTotals], Tree]:
                 state, log_weights = carry[0]
-                step = Step(state, log_weights, unchanged(log_weights), 0, 0, 0)
+                step = Step(state, log_weights, unchanged(log_weights), 0, 0, 0, widths)
                 return carry, record(index, *carry, step)
 
             return crossed() if stop is None else lax.cond(index < stop, crossed, skipped)
 
         indices = jnp.arange(len(self.rows.window.duration), dtype=np.int32)
-        (particle_state, totals), history = lax.scan(cross, self.open(), indices)
+        (particle_state, totals), history = lax.scan(cross, opened, indices)
         return particle_state, totals, history
 
 
@@ -165,6 +173,7 @@ def _normalise_and_accumulate(
         failure=jnp.maximum(totals.failure, step.failure),
         dead_row=jnp.where(~alive & (totals.dead_row < 0), index, totals.dead_row).astype(np.int32),
         events=totals.events + step.events,
+        notices=totals.notices + is_notice(step.failure),
     )
 
 
@@ -200,13 +209,26 @@ def resume(settings: tuple[Process, Filter], shared: Tree, batch: Tree) -> Tree:
 
 
 @Kernel
-def describe(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch: Tree) -> Tree:
+def gradient(settings: tuple[Process, Filter], rows: Row, params: Tree) -> tuple[RunTotals, Tree]:
+    """Returns the totals of a filter without noise, and the log-likelihood's gradient."""
+    keys = np.zeros((len(jax.tree.leaves(params)[0]), 2), np.uint32)
+
+    def summed(params: Tree) -> tuple[Array, RunTotals]:
+        totals = estimate.function(settings, (rows, None), (keys, params))
+        return jnp.where(jnp.isfinite(totals.loglik), totals.loglik, 0).sum(), totals
+
+    return jax.grad(summed, has_aux=True)(params)[::-1]
+
+
+@Kernel
+def describe(settings: tuple[Process, Filter], shared: Tree, batch: Tree) -> Tree:
     """Returns the totals, and each row's log-likelihood term, ESS, summaries and ABC widths."""
-    rows, levels = shared
+    rows, stop, levels = shared
     run = FilterRun.of(settings, rows, *batch)
 
     def record(index: Array, particle_state: ParticleState, totals: RunTotals, step: Step) -> Tree:
-        shown = run.process.with_named(particle_state.state, run.params, take(rows, index))
+        inputs = StepInputs(run.process, run.stream, run.params, take(rows, index))
+        shown = run.filter.shown(inputs, particle_state.state)
         summaries = jax.vmap(lambda one: run.filter.summarise(run.process, one, levels))(
             particle_state._replace(state=shown)
         )
@@ -217,8 +239,8 @@ def describe(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch:
             step.widths,
         )
 
-    _, totals, history = run.recording(record)
-    return totals, _runs_first(history)
+    _, totals, history = run.recording(record, stop)
+    return totals, runs_first(history)
 
 
 @Kernel
@@ -230,11 +252,11 @@ def smooth(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch: T
         lambda _, particle_state, __, step: (particle_state.state, step.ancestor_indices), stop
     )
     inputs = StepInputs(run.process, run.stream, run.params, rows)
-    return totals, _runs_first(
+    return totals, runs_first(
         run.filter.trace_back(inputs, states, ancestor_indices, particle_state)
     )
 
 
-def _runs_first(history: Tree) -> Tree:
+def runs_first(history: Tree) -> Tree:
     """Swaps the leading axes (rows, runs) to (runs, rows)."""
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), history)

@@ -40,6 +40,8 @@ class FilterNoise(NamedTuple):
     dead_share: float
     # This is the work of one run, in events.
     cost: float
+    # This is the same, with the runs that died counted too.
+    spent: float = math.nan
 
     @property
     def inefficiency(self) -> float:
@@ -94,12 +96,17 @@ def measure(
     events = found.events[~dead.ravel()] if not dead.all() else found.events
     rows = estimator.length if stop is None else stop
     filter = estimator.filter
-    cost = (
-        events.mean() * filter.event_cost(estimator.process)
+    cost, spent = (
+        work.mean() * filter.event_cost(estimator.process)
         + _EVENTS_PER_ROW * rows * filter.particles
+        for work in (events, found.events)
     )
     return FilterNoise(
-        filter, float(np.sort(variances)[(points - 1) // 2]), float(dead.mean()), float(cost)
+        filter,
+        float(np.sort(variances)[(points - 1) // 2]),
+        float(dead.mean()),
+        float(cost),
+        float(spent),
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxssm.data.panel import Panel
 from jaxssm.data.table import Data
 from jaxssm.filters.estimation import tuning
 from jaxssm.filters.protocol import Filter
@@ -18,7 +19,9 @@ from jaxssm.inference.infer.weighing import (
     Weighing,
     WeighingState,
 )
-from jaxssm.inference.search.locate import Located, Search
+from jaxssm.inference.panels.problem import PanelProblem, problem_of
+from jaxssm.inference.panels.search import search_of
+from jaxssm.inference.search.locate import Located
 from jaxssm.inference.search.starts import start_positions
 from jaxssm.inference.shared import filter_choice, weights
 from jaxssm.inference.shared.checkpoint import Checkpoint
@@ -27,7 +30,7 @@ from jaxssm.inference.shared.problem import Problem
 from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import take
-from jaxssm.runtime.errors import DataError, positive_number, whole_number
+from jaxssm.runtime.errors import DataError, ModelError, positive_number, whole_number
 from jaxssm.runtime.execution.layout import DeviceRequest, check_fits
 from jaxssm.runtime.random.streams import Key, Seed
 
@@ -39,7 +42,7 @@ _LEAST_REPORTED_SHARE = 1e-3
 def infer(
     key: Key,
     model: Model,
-    data: Data,
+    data: Data | Panel,
     priors: Mapping[str, Any],
     *,
     ess: int = 1000,
@@ -47,6 +50,7 @@ def infer(
     start: Posterior | Mapping[str, Any] | None = None,
     max_seconds: float | None = None,
     max_particles: int = tuning.MAX_PARTICLES,
+    linear_noise: bool | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: DeviceRequest = None,
@@ -60,8 +64,9 @@ def infer(
     Args:
         key: An integer seed or a JAX key.
         model: The model.
-        data: The observations.
-        priors: A NumPyro distribution for each unknown parameter. A plain number fixes a parameter.
+        data: The observations, or a `Panel` of them.
+        priors: A NumPyro distribution for each unknown parameter, or a function of the entries
+            before it that gives one. A plain number fixes a parameter.
         ess: The number of independent draws that the result is to be worth.
         filter: The filter that estimates the likelihood. With None it is picked and sized. A given
             one keeps its kind, and grows if it is too noisy.
@@ -69,6 +74,8 @@ def infer(
         max_seconds: A time limit. When it is up, the call ends the batch in hand, returns what it
             has, and says what that is worth. The draws then depend on the machine's speed.
         max_particles: The largest number of particles to which a filter may grow.
+        linear_noise: Whether a search may climb the linear noise approximation first, which leaves
+            the result exact. With None it does so where that saves time.
         progress: Whether to show progress. With None there is a bar on a terminal or in a notebook,
             and elsewhere a line every minute.
         checkpoint: A file in which the run is saved as it goes. Repeating the call resumes from it.
@@ -99,19 +106,21 @@ def infer(
     began, seed, ess = time.monotonic(), Seed.of(key), whole_number("ess", ess, LEAST_ESS)
     end = None if max_seconds is None else began + positive_number("max_seconds", max_seconds)
     most = whole_number("max_particles", max_particles)
-    problem = Problem(model, data, priors, devices)
+    problem = problem_of(model, data, priors, devices)
     size = 100 * DRAWS_PER_ESS * ess * (problem.priors.size + 3)
     check_fits(size, f"An ESS of {ess:,}", "Ask for less.")
     positions = None if start is None else start_positions(start, problem, seed)
+    if linear_noise not in (None, True, False):
+        raise ModelError(f"linear_noise must be True, False or None, not {linear_noise!r:.60}.")
     filters = filter_choice.offered(problem.process, filter, most)
     # Building an estimator checks the filter against the model, before anything is compiled.
     problem.estimator(filters[0], 1)
-    settings = {"ess": ess, "max_particles": most}
+    settings = {"ess": ess, "max_particles": most, "linear_noise": linear_noise}
     call = {"sampler": "infer", "key": seed.words, "filter": filter, "start": positions, **settings}
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, call)
 
     limit = None if end is None else (began, end)
-    located = Search(problem, seed, filters, most, progress, saved, limit).locate(
+    located = search_of(problem, seed, filters, most, progress, saved, limit, linear_noise).locate(
         positions, sizes_filter=True, least_particles=1 if filter is None else filter.particles
     )
     weighing = Weighing(located.adaptation, seed.child("weighing"), ess, end)
@@ -127,20 +136,25 @@ def infer(
 
 
 def update_infer(
-    posterior: Posterior, key: Key, data: Data, progress: bool | None, devices: DeviceRequest
+    posterior: Posterior,
+    key: Key,
+    data: Data | Panel,
+    progress: bool | None,
+    devices: DeviceRequest,
 ) -> Posterior:
     """Fit longer data, with the result as a start.
 
     The other searches run again too, since new rows can favour a mode that the old ones did not.
     """
-    problem, saved = Problem.continuing(posterior, data, devices), posterior.continuation.saved
+    kind = PanelProblem if isinstance(data, Panel) else Problem
+    problem, saved = kind.continuing(posterior, data, devices), posterior.continuation.saved
     return infer(
         key,
         problem.model,
         data,
         problem.priors.given,
         filter=filter_choice.saved_filter(posterior) if saved["filter_given"] else None,
-        start=posterior,
+        start=posterior if problem.priors.names else None,
         progress=progress,
         devices=devices,
         **saved["settings"],
@@ -162,7 +176,7 @@ def _result(
             f"{cure}, or allow for noise in `observe`."
         )
     batch = state.counted
-    values = problem.priors.values(batch.position)
+    values = problem.values(batch.position, batch.latent)
     diagnostics = {
         "ess": summary.ess,
         "pareto_k": summary.pareto_k,
@@ -173,6 +187,7 @@ def _result(
         else math.nan,
         "weighed": len(batch.position),
         "tempered": state.tempers,
+        "linear_noise": located.climbed,
     }
     return problem.posterior(
         "infer",

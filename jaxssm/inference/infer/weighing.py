@@ -162,7 +162,7 @@ class Weighing:
             needed = 0.8 * (self.ess / summary.ess - 1) * done
             most = max(_LANES_PER_ROUND // state.choice.particles, estimator.runs)
             wanted = min(max(needed, state.reprieve - done, 64), max(done, count), most)
-            count = math.ceil(wanted / estimator.layout.block) * estimator.layout.block
+            count = math.ceil(wanted / estimator.runs_per_block) * estimator.runs_per_block
         batch, failures = weighed_batch(
             self.adaptation.problem,
             estimator,
@@ -196,6 +196,7 @@ class Weighing:
             np.full(draws, run.log_evidence),
             thetas.earlier + thetas.last,
             np.zeros(draws),
+            self.adaptation.problem.latent(thetas.particle_states, draws),
         )
         row = sampler.effective_size(run), variance, run.rank_correlation
         return state._replace(
@@ -222,7 +223,7 @@ class Weighing:
     def _is_noise(self, state: WeighingState, seed: Seed) -> bool:
         """Say whether the largest weights owe more to lucky filters than to the proposal."""
         estimator, batch = self.adaptation.estimator(state.choice), state.counted
-        if not estimator.filter.is_noisy(estimator.process):
+        if not estimator.is_noisy:
             return False
         if np.isfinite(batch.log_weights).sum() < 8:
             return True
@@ -262,7 +263,9 @@ def _refitted(state: WeighingState, seed: Seed) -> Mixture:
                 kept = weights.systematic(generator, clipped, _MOST_FITTED)
                 kept, copies = np.unique(kept, return_counts=True)
                 position, clipped = position[kept], np.log(copies)
-            parts[-1] = Mixture.fit(generator, position, clipped, parts[-1].moments()[1])
+            parts[-1] = Mixture.fit(
+                generator, position, clipped, parts[-1].moments()[1], refits=True
+            )
     return joined(parts, weights.normalised(np.array(evidence)) + 1e-12)
 
 

@@ -1,26 +1,36 @@
 """Judging where an optimiser's starts ended: which is best, and whether it is a maximum."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from jaxssm.data.table import Data
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
-from jaxssm.filters.estimation.tuning import exact_filter
+from jaxssm.forward.logmeanexp import logmeanexp
+from jaxssm.inference.mle.ascent import AscentState
 from jaxssm.inference.mle.bounds import Bounds
 from jaxssm.inference.mle.refinement import Refinement
+from jaxssm.inference.mle.surface import Surface
 from jaxssm.inference.shared.problem import FailureCounts, impossible
 from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.process import Process
 from jaxssm.runtime.errors import quoted
 from jaxssm.runtime.random.streams import Seed
+from jaxssm.simulators.protocol import is_notice
 
 _REPEATS = 64
 _NUDGE = 0.02
 # A parameter is tried at its implied bound of 0 by taking this from its log.
 _TO_ZERO = 12.0
+_STILL_CLIMBING = (
+    "The optimiser was still climbing when it stopped. Raise iterations, or run mle again from this "
+    "result."
+)
+_ALONE = (
+    "No two starts reached the same maximum, so there may be a higher one. Run mle again from this "
+    "result, with more starts or iterations."
+)
 
 
 class CheckedMaximum(NamedTuple):
@@ -57,39 +67,30 @@ class MaximumCheck:
             fell = first > scores + np.hypot(errors, first_errors)
             ends[fell], scores[fell], errors[fell] = origins[fell], first[fell], first_errors[fell]
         best = int(scores.argmax())
-        runner_up = np.delete(scores, best).max(initial=-np.inf)
-        alone = len(ends) > 1 and runner_up < scores[best] - 1 - 4 * errors[best]
+        alone = _is_alone(scores, errors)
         ends[best], settled = self._refined(ends[best], widths[best])
         # The winner's own score is flattered by having won, so it is estimated again.
         (loglik,), (error,) = self._scores("result", ends[[best]])
         scores[best], errors[best] = loglik, error
         warnings = self.failures.warnings(self.bound.process)
+        if self.estimator.filter.approximation:
+            warnings += _notices(self.bound.process, self._estimates("notices", ends[[best]], 1))
         if stuck := self._at_implied_bounds(ends[best], loglik, error):
-            warnings.append(
-                f"The likelihood is as high with {quoted(stuck)} at 0, a bound that was assumed "
-                f"because the start is positive. Give bounds={{{stuck[0]!r}: (None, None)}} to "
-                f"allow negative values, or bounds={{{stuck[0]!r}: (0, None)}} if 0 is the limit."
-            )
+            warnings.append(_stuck_at_zero(stuck))
         if unsettled[best] or not settled:
-            warnings.append(
-                "The optimiser was still climbing when it stopped. Raise iterations, or run mle "
-                "again from this result."
-            )
+            warnings.append(_STILL_CLIMBING)
         elif self._is_exact and self._highest_near(ends[best]) > loglik + _NUDGE:
             warnings.append(
                 "The optimiser stopped short of a maximum. A hazard that jumps as the state "
                 "changes misleads its gradient: make that hazard smooth."
             )
         elif alone:
-            warnings.append(
-                "No two starts reached the same maximum, so there may be a higher one. Run mle "
-                "again from this result, with more starts or iterations."
-            )
+            warnings.append(_ALONE)
         return CheckedMaximum(ends, scores, errors, best, float(loglik), float(error), warnings)
 
     @property
     def _is_exact(self) -> bool:
-        return self.estimator.filter == exact_filter(self.bound.process)
+        return not self.estimator.is_noisy
 
     def _refined(self, position: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, bool]:
         refinement = Refinement(
@@ -142,9 +143,50 @@ class MaximumCheck:
         return _log_means(estimate, self._repeats)
 
 
+def panel_maximum(surface: Surface, end: AscentState) -> CheckedMaximum:
+    """Pick the best of a panel's ends, and warn if it may not be the maximum."""
+    starts, space = np.arange(len(end.position)), surface.space
+    scores, errors = surface.scores("ranking", end.position, starts)
+    if not np.isfinite(scores).any():
+        raise surface.impossible("from any start")
+    best, alone = int(scores.argmax()), _is_alone(scores, errors)
+    # The winner's own score is flattered by having won, so it is estimated again.
+    (scores[best],), (errors[best],) = surface.scores("result", end.position[[best]], starts[:1])
+    process = surface.bound.process
+    warnings = [*surface.failures.warnings(process), *_notices(process, surface.latest)]
+    if names := list(dict.fromkeys(np.array(space.names)[space.implied].tolist())):
+        at_zero = end.position[best] - _TO_ZERO * space.implied * np.equal.outer(names, space.names)
+        is_high = (
+            surface.scores("zero", at_zero, starts[:1].repeat(len(names)))[0]
+            > scores[best] - _NUDGE - 4 * errors[best]
+        )
+        warnings += [_stuck_at_zero(np.array(names)[is_high].tolist())] if is_high.any() else []
+    warnings += [_STILL_CLIMBING] if end.unsettled[best] else [_ALONE] * alone
+    return CheckedMaximum(
+        end.position, scores, errors, best, float(scores[best]), float(errors[best]), warnings
+    )
+
+
+def _is_alone(scores: np.ndarray, errors: np.ndarray) -> bool:
+    best = scores.argmax()
+    return len(scores) > 1 and bool(
+        np.delete(scores, best).max() < scores[best] - 1 - 4 * errors[best]
+    )
+
+
+def _notices(process: Process, estimate: Estimate) -> list[str]:
+    return [process.explain(status) for status in estimate.failure[is_notice(estimate.failure)][:1]]
+
+
+def _stuck_at_zero(names: list[str]) -> str:
+    return (
+        f"The likelihood is as high with {quoted(names)} at 0, a bound that was assumed because "
+        f"the start is positive. Give bounds={{{names[0]!r}: (None, None)}} to allow negative "
+        f"values, or bounds={{{names[0]!r}: (0, None)}} if 0 is the limit."
+    )
+
+
 def _log_means(estimate: Estimate, repeats: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the log of the mean estimate at each position, and its standard error."""
-    logs = estimate.loglik.reshape(-1, repeats)
-    means = logsumexp(logs, axis=1) - math.log(repeats)
-    ratios = np.exp(logs - np.where(np.isfinite(means), means, 0)[:, None])
-    return means, ratios.std(axis=1, ddof=int(repeats > 1)) / math.sqrt(repeats)
+    means, errors = logmeanexp(estimate.loglik.reshape(-1, repeats))
+    return means, np.nan_to_num(errors)

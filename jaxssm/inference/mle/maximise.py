@@ -6,23 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxssm.data.panel import Each, Panel
 from jaxssm.data.table import Data
 from jaxssm.filters.estimation import tuning
 from jaxssm.filters.estimation.estimator import Estimator
-from jaxssm.inference.mle.bounds import Bounds
-from jaxssm.inference.mle.checking import CheckedMaximum, MaximumCheck
+from jaxssm.filters.protocol import Filter
+from jaxssm.inference.mle.checking import CheckedMaximum, MaximumCheck, panel_maximum
 from jaxssm.inference.mle.if2 import If2, If2State
+from jaxssm.inference.mle.surface import Surface
 from jaxssm.inference.shared.driver import drive
-from jaxssm.inference.shared.exact_likelihood import exact_loglik
+from jaxssm.inference.shared.exact_likelihood import exact_loglik, smooth_filter
 from jaxssm.inference.shared.online import single_filter
 from jaxssm.inference.shared.problem import FailureCounts, impossible
-from jaxssm.models.shared.binding import BoundModel
-from jaxssm.models.shared.model import Model, in_order
+from jaxssm.models.shared.model import Model
+from jaxssm.models.shared.units import BoundPanel
 from jaxssm.presentation.labels import flattened
 from jaxssm.results.fit import Fit
-from jaxssm.runtime.errors import ModelError, quoted, warn, whole_number
+from jaxssm.runtime.errors import warn, whole_number
 from jaxssm.runtime.execution.layout import DeviceRequest, check_fits, read_devices
-from jaxssm.runtime.labels import Axes, with_labels
+from jaxssm.runtime.labels import with_labels
 from jaxssm.runtime.random.streams import Key, Seed
 
 _START_SD = 0.5
@@ -33,7 +35,7 @@ _GUESSED_WIDTH = 0.1
 def mle(
     key: Key,
     model: Model,
-    data: Data,
+    data: Data | Panel,
     start: Mapping[str, Any],
     *,
     bounds: Mapping[str, Any] | None = None,
@@ -42,19 +44,22 @@ def mle(
     iterations: int = 60,
     particles: int = 2000,
     proposal: str | None = None,
+    filter: Filter | None = None,
     progress: bool | None = None,
     devices: DeviceRequest = None,
 ) -> Fit:
     """Maximise the likelihood over the parameters in `start`, from it and from points around it.
 
-    An exact likelihood is climbed by L-BFGS, and any other by iterated filtering (IF2). It warns if
-    the search has not settled, or has stopped at a bound of 0 that `bounds` did not give.
+    An exact likelihood is climbed by L-BFGS, and any other by iterated filtering (IF2). A panel's
+    is climbed by Newton steps, on quadratics that are fitted unit by unit. It warns if the search
+    has not settled, or has stopped at a bound of 0 that `bounds` did not give.
 
     Args:
         key: An integer seed or a JAX key.
         model: The model.
-        data: The observations.
-        start: A starting value for each parameter to be fitted.
+        data: The observations, or a `Panel` of them.
+        start: A starting value for each parameter to be fitted. For a panel, `Each(value)` gives
+            every unit a parameter of its own.
         bounds: (low, high) by name, with None for no bound. Without an entry here, a parameter that
             starts positive stays so.
         fixed: The values of parameters that are not fitted.
@@ -62,6 +67,8 @@ def mle(
         iterations: The passes of IF2 through the data. L-BFGS takes up to five times as many steps.
         particles: The particles per start, for IF2.
         proposal: How IF2 proposes states, as for `storvik`.
+        filter: `LinearNoise()`, to climb that approximation. For a panel it may be any filter, and
+            by default is chosen and sized at `start`.
         progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
         devices: The devices that share the work: a number of them, "all", or a list of JAX devices.
             None uses the default device.
@@ -87,22 +94,32 @@ def mle(
         Liu and Nocedal (1989). On the limited memory BFGS method for large scale optimization.
             Mathematical Programming.
     """
-    seed, space = (
-        Seed.of(key),
-        Bounds(in_order(model, start, "start"), {} if bounds is None else bounds),
-    )
+    seed, surface = Seed.of(key), Surface(model, data, start, bounds, fixed)
     starts, iterations = whole_number("starts", starts), whole_number("iterations", iterations)
-    particles = whole_number("particles", particles, 10)
-    bound = BoundModel.of(model, fixed, space.shapes, "start or fixed", data)
-    if both := space.shapes.keys() & (fixed or {}).keys():
-        raise ModelError(f"{quoted(sorted(both))} is in both start and fixed. Keep it in one.")
-    rows, process, exact = bound.rows(data), bound.process, tuning.exact_filter(bound.process)
+    particles, space, bound = whole_number("particles", particles, 10), surface.space, surface.bound
+    origins = _START_SD * seed.child("starts").generator().standard_normal((starts, space.size))
+    origins[0], failures = 0, FailureCounts()
+    if isinstance(bound, BoundPanel):
+        surface.prepare(key, filter, starts, devices)
+        end = surface.climb(origins, iterations, "mle", progress)
+        return _fit(
+            "Newton",
+            surface,
+            fixed,
+            end.trace,
+            panel_maximum(surface, end),
+            surface.estimator.filter,
+        )
+    assert isinstance(data, Data)
+    rows, process, exact = (
+        bound.rows(data),
+        bound.process,
+        smooth_filter(bound.process, filter, "mle"),
+    )
     single = exact or single_filter(process, proposal)
     estimator = Estimator(
         process, rows, single, bound.shapes, starts * particles, read_devices(devices), True
     )
-    origins = _START_SD * seed.child("starts").generator().standard_normal((starts, space.size))
-    origins[0], failures = 0, FailureCounts()
 
     if exact:
         # Imported here, since Optax is slow to load.
@@ -141,20 +158,21 @@ def mle(
     maximum = MaximumCheck(bound, data, space, checker, seed, failures).maximum(
         origins, ends, widths, unsettled
     )
-    for text in maximum.warnings:
-        warn(text)
-    return _fit("L-BFGS" if exact else "IF2", space, fixed or {}, trace, maximum, process.axes)
+    return _fit("L-BFGS" if exact else "IF2", surface, fixed, trace, maximum, checker.filter)
 
 
 def _fit(
     method: str,
-    space: Bounds,
-    fixed: Mapping[str, Any],
+    surface: Surface,
+    fixed: Mapping[str, Any] | None,
     trace: list[tuple[np.ndarray, np.ndarray]],
     maximum: CheckedMaximum,
-    axes: Mapping[str, Axes],
+    filter: Filter,
 ) -> Fit:
     """Build the `Fit`, with its tables of starts and iterations on the natural scale."""
+    space, axes = surface.space, surface.axes
+    for text in maximum.warnings:
+        warn(text)
     positions, logliks = (np.stack(column, axis=1) for column in zip(*trace, strict=True))
     index = pd.MultiIndex.from_product(
         [range(len(positions)), range(1, len(trace) + 1)], names=["start", "iteration"]
@@ -163,14 +181,20 @@ def _fit(
     ends = with_labels(space.values(maximum.ends), axes)
     table = {**flattened(ends, 1), "loglik": maximum.scores, "standard_error": maximum.errors}
     best = {n: v[maximum.best] if v.ndim > 1 else float(v[maximum.best]) for n, v in ends.items()}
+    best |= {
+        name: Each(dict(zip(surface.data, best[name].tolist(), strict=True)))
+        for name in surface.each
+    }
     return Fit(
         method=method,
         params=with_labels(
-            {**fixed, **best}, {name: axes[name] for name in axes.keys() & best.keys()}
+            {**(fixed or {}), **best},
+            {name: axes[name] for name in axes.keys() & best.keys() - {*surface.each}},
         ),
         loglik=maximum.loglik,
         standard_error=maximum.error,
         starts=pd.DataFrame(table).rename_axis("start"),
         trace=pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index),
         warnings=tuple(maximum.warnings),
+        approximation=filter.approximation,
     )

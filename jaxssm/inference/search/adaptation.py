@@ -139,7 +139,7 @@ class Adaptation:
         alive = np.isfinite(batch.log_weights).sum()
         best = take(batch, np.argsort(batch.log_weights)[-min(alive, 8) :])
         variance, position = 0.0, batch.position[chosen]
-        if estimator.filter.is_noisy(self.problem.process):
+        if estimator.is_noisy:
             variance = tuning.measure(
                 estimator, seed, self.problem.params(best.position), len(best.position), 8
             ).variance
@@ -150,7 +150,7 @@ class Adaptation:
                 _Refit(parts.of_mode(k), log_evidence + np.log(share), variance, False, False, best)
                 for k, share in enumerate(shares)
             ]
-        new = Mixture.fit(generator, batch.position, tempered, covariance)
+        new = Mixture.fit(generator, batch.position, tempered, covariance, refits=True)
         new_mean, new_covariance = new.moments()
         shift = squared_distance(new_mean[None], mean, np.linalg.cholesky(new_covariance))[0]
         growth = np.linalg.slogdet(new_covariance)[1] - np.linalg.slogdet(covariance)[1]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.inference.search.mixture import Mixture
 from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.runtime.arrays import take
 from jaxssm.runtime.random.streams import Seed
 
 # A fall in the log prior that a likelihood hardly ever makes up for.
@@ -23,13 +24,15 @@ class Batch(NamedTuple):
     loglik: np.ndarray
     # The work that each draw's filter took.
     events: np.ndarray
+    # A panel's estimator draws the units' own parameters.
+    latent: np.ndarray
 
     def plus(self, later: "Batch") -> "Batch":
         return Batch(*map(np.concatenate, zip(self, later, strict=True)))
 
     @classmethod
     def empty(cls, size: int) -> "Batch":
-        return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0), np.zeros(0))
+        return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 0)))
 
 
 def weighed_batch(
@@ -50,18 +53,20 @@ def weighed_batch(
     log_chances = _log_chances(log_prior, proposal.nearest_mode(position))
     simulated = np.flatnonzero(-generator.standard_exponential(count) < log_chances)
     loglik, events = np.full(count, -np.inf), np.zeros(count)
+    latent = problem.latent(estimator.blank(count), count)
     per_call = max(estimator.runs, _LANES_PER_CALL // estimator.filter.particles)
     for first in range(0, len(simulated), per_call):
         chosen = simulated[first : first + per_call]
-        params = problem.bound.params({n: v[chosen] for n, v in values.items()}, len(chosen))
-        estimate, _ = estimator.run(seed.child("filters", first), params, len(chosen))
+        params = problem.params(position[chosen], take(values, chosen))
+        estimate, states = estimator.run(seed.child("filters", first), params, len(chosen))
+        latent[chosen] = problem.latent(states, len(chosen))
         loglik[chosen], events[chosen] = estimate.loglik, estimate.events
         failures = failures.including(estimate)
     log_weights = loglik.copy()
     log_weights[simulated] += (
         log_prior[simulated] - log_chances[simulated] - proposal.log_density(position[simulated])
     )
-    return Batch(position, log_weights, loglik, events), failures
+    return Batch(position, log_weights, loglik, events, latent), failures
 
 
 def _log_chances(log_prior: np.ndarray, modes: np.ndarray) -> np.ndarray:

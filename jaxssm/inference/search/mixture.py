@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from jaxssm.inference.shared.weights import effective_size, log_sum, normalised
 
 _MOST_COMPONENTS = 6
-_EM_STEPS = 25
+_EM_STEPS, _MANY_DIMENSIONS = 25, 8
 # The share of a defensive component, its degrees of freedom, and how much wider it is.
 _DEFENSIVE_SHARE, _DEFENSIVE_FREEDOM, _DEFENSIVE_WIDTH = 0.06, 4.0, 1.6
 
@@ -40,15 +40,22 @@ class Mixture(NamedTuple):
         position: np.ndarray,
         log_weights: np.ndarray,
         guess: np.ndarray,
+        refits: bool = False,
     ) -> "Mixture":
         """Fit one mode by EM, with as many components as the weights can support.
 
         The covariance `guess` counts for a few points, so that even one point gives a proper law.
+        With `refits` it is the last fit, which in many dimensions may be better than the points.
         """
         position, log_weights = position[log_weights > -np.inf], log_weights[log_weights > -np.inf]
         weights, ess, size = normalised(log_weights), effective_size(log_weights), len(guess)
         mean, covariance = moments(position, weights)
         trust = ess / (ess + max(2.0, size / 2)) if ess < 4 * size + 8 else 1 - 1e-6
+        if refits and size > _MANY_DIMENSIONS:
+            # Only the change that chance cannot explain is believed (Ledoit and Wolf 2004).
+            whitening = np.linalg.inv(np.linalg.cholesky(guess))
+            change = np.sum((whitening @ covariance @ whitening.T - np.eye(size)) ** 2)
+            trust = min(trust, max(1 - size * (size + 1) / ess / change, 0))
         whole = cls.single(mean, trust * covariance + (1 - trust) * guess)
         count = int(min(ess // (size * (2 * size + 16) + 30), _MOST_COMPONENTS))
         if count < 2:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from jaxssm.inference.search.mixture import Mixture, joined, moments, squared_distance
 
@@ -45,6 +46,13 @@ def overlapping(modes: Sequence[Mixture]) -> list[list[int]]:
         if _separation(*shapes[a], *shapes[b]) < _TOGETHER:
             labels[labels == labels[b]] = labels[a]
     return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+
+
+def is_within(mode: Mixture, position: np.ndarray) -> np.ndarray:
+    """Say which positions lie inside a wide ellipsoid around the mode."""
+    mean, covariance = mode.moments()
+    distances = squared_distance(position, mean, np.linalg.cholesky(covariance))
+    return distances < 2 * chdtri(len(mean), 0.001)
 
 
 class ModeProposal(NamedTuple):

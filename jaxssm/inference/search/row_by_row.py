@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxssm.data.table import Data
 from jaxssm.filters.protocol import Filter
 from jaxssm.inference.search.modes import ModeProposal
-from jaxssm.inference.shared.priors import Priors
 from jaxssm.inference.shared.problem import Problem
 from jaxssm.inference.shared.smc2_kernel import Smc2
 from jaxssm.models.reaction_model.process import ReactionProcess
+from jaxssm.priors.joint import Priors
 from jaxssm.runtime.random.streams import Seed
 from jaxssm.simulators.ode.simulator import ODE
 
@@ -36,7 +37,8 @@ class RowByRow(Smc2):
         would cover too little more to pay.
         """
         priors = self.problem.priors
-        if not isinstance(priors, WidenedPriors):
+        # A panel's rows are whole units, and so none of them is cheap.
+        if not isinstance(priors, WidenedPriors) or not isinstance(self.problem.data, Data):
             return self.draws
         return self.draws * max(1, min(8, 32 // priors.size**2, _CHEAP_ROWS // max(row, 1)))
 
@@ -77,6 +79,8 @@ def widened(problem: Problem, seed: Seed, filter: Filter, draws: int) -> Problem
         return problem
     wider = copy.copy(problem)
     wider.priors, process = priors, problem.process
+    if filter.approximation or not isinstance(problem.data, Data):
+        return wider
     if isinstance(process, ReactionProcess) and isinstance(process.simulator, ODE):
         # A duration near zero makes the equations stiff, and one such draw holds up its whole
         # block. So the steps are limited to several times what the user's own priors need.

@@ -18,6 +18,8 @@ _SPREAD = 0.1
 
 def start_positions(start: Any, problem: Problem, seed: Seed) -> np.ndarray:
     """Return positions from an earlier posterior, or around a dict of values."""
+    if not problem.priors.shapes:
+        raise ModelError("start is for shared parameters, but there are none. Leave it out.")
     if isinstance(start, Mapping):
         return _around(start, problem, seed.child("start"))
     shapes = problem.priors.shapes
@@ -38,7 +40,8 @@ def _around(start: Mapping[str, Any], problem: Problem, seed: Seed) -> np.ndarra
     priors = problem.priors
     drawn = priors.sample(seed, SEARCH_DRAWS)
     values = priors.values(drawn)
-    for name, value in read_values(start, "start", precise=True).items():
+    shared = {name: value for name, value in start.items() if name not in problem.each}
+    for name, value in read_values(shared, "start", precise=True).items():
         if name in priors.fixed or (name in problem.model.params and name not in values):
             # A whole set of parameters, such as the result of `mle`, holds the fixed ones too.
             continue

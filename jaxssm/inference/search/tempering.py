@@ -51,7 +51,8 @@ class Tempering(RowByRow):
             log_ratio = self.reference.log_density(thetas.position) - thetas.log_prior
             earlier = np.where(possible, log_ratio, 0)
         last = np.where(possible, thetas.earlier + thetas.last - earlier, -np.inf)
-        return Thetas(thetas.position, thetas.log_prior, earlier, last, [])
+        kept = self.problem.kept_states(thetas.particle_states)
+        return Thetas(thetas.position, thetas.log_prior, earlier, last, kept)
 
     def progress(self, state: Smc2State) -> tuple[int, int, str]:
         # The power grows about geometrically, so its fourth root gives an even pace.

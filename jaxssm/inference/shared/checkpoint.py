@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
+from jaxssm.data.panel import Panel
 from jaxssm.inference.shared.problem import Problem
 from jaxssm.runtime.errors import DataError, ModelError, warn
 from jaxssm.storage import archive
@@ -28,10 +29,14 @@ class Checkpoint:
         self, path: str | os.PathLike[str], problem: Problem, call: Mapping[str, Any]
     ) -> None:
         self.path = Path(path).expanduser()
-        data = {
-            "times": problem.data.times,
-            "columns": {c: problem.data[c] for c in problem.process.read_columns},
-        }
+        data = (
+            record(problem.data)
+            if isinstance(problem.data, Panel)
+            else {
+                "times": problem.data.times,
+                "columns": {c: problem.data[c] for c in problem.process.read_columns},
+            }
+        )
         self._header = {
             "identity": problem.identity,
             "data": data,

@@ -7,10 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxssm.filters.estimation import loop
-from jaxssm.filters.protocol import Filter
+from jaxssm.filters.estimation.panel import PanelEstimator, traced_totals
+from jaxssm.filters.estimation.tuning import exact_filter
+from jaxssm.filters.protocol import Filter, checked
 from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.process import Process
 from jaxssm.observations.rows import Row
 from jaxssm.runtime.arrays import Array, repeat
+from jaxssm.runtime.errors import ModelError
+
+
+def smooth_filter(process: Process, filter: Filter | None, caller: str) -> Filter | None:
+    """Return the given filter if it has no noise, or else the model's exact one if it has one."""
+    if filter is not None and checked(filter).is_noisy(process):
+        raise ModelError(
+            f"{caller} takes only a filter without noise, such as LinearNoise(), and not {filter}. "
+            "Leave filter out, or use infer."
+        )
+    return filter or exact_filter(process)
+
+
+def exact_panel_loglik(estimator: PanelEstimator, values: Mapping[str, Array]) -> Array:
+    """Compute what `exact_loglik` does, summed over the units."""
+    params = estimator.bound.params(repeat(dict(values), 1), 1)
+    return traced_totals(estimator, jnp.zeros((len(params), 1, 2), np.uint32), params).loglik.sum()
 
 
 def exact_loglik(

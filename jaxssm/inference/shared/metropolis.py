@@ -51,7 +51,7 @@ def evaluate(
 ) -> tuple[Thetas, Estimate]:
     """Compute each position's log prior, and run its filter over the rows before `stop`."""
     (values, log_prior), runs = problem.priors.evaluate(position), len(position)
-    estimate, particle_states = estimator.run(seed, problem.bound.params(values, runs), runs, stop)
+    estimate, particle_states = estimator.run(seed, problem.params(position, values), runs, stop)
     return Thetas(position, log_prior, estimate.earlier, estimate.last, particle_states), estimate
 
 

@@ -7,22 +7,36 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxssm.data.panel import Each, Panel
 from jaxssm.data.table import Data, row_name
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
+from jaxssm.filters.linear_noise.filter import LinearNoise
 from jaxssm.filters.protocol import Filter
-from jaxssm.inference.shared.priors import Priors
+from jaxssm.inference.shared.exact_likelihood import exact_loglik
 from jaxssm.models.shared.binding import BoundModel
-from jaxssm.models.shared.model import Model, cautions_about, in_order
+from jaxssm.models.shared.model import (
+    Model,
+    cautions_about,
+    check_data,
+    in_order,
+    read_values,
+    unused_names,
+)
 from jaxssm.models.shared.process import Process
+from jaxssm.models.shared.units import by_unit, naming
+from jaxssm.priors.joint import Priors
 from jaxssm.results.posterior import Continuation, Posterior
-from jaxssm.runtime.arrays import float_type, is_traced
+from jaxssm.runtime.arrays import Array, float_type, is_traced, take
 from jaxssm.runtime.errors import DataError, ModelError, warn
 from jaxssm.runtime.execution.layout import DeviceRequest, read_devices
-from jaxssm.runtime.labels import with_labels
-from jaxssm.simulators.protocol import is_fault
+from jaxssm.runtime.labels import Axes, with_labels
+from jaxssm.runtime.random.streams import Seed
+from jaxssm.simulators.protocol import is_fault, is_notice
 from jaxssm.storage.digest import digest_functions
 from jaxssm.storage.migrations import FORMAT_VERSION
 from jaxssm.storage.records import is_whole, record, restore, same
+
+_NOTICE_DRAWS = 32
 
 
 class FailureCounts(NamedTuple):
@@ -82,34 +96,121 @@ def impossible(
     )
 
 
+def impossible_unit(
+    panel: Panel, process: Process, unit: int, tried: str, failures: FailureCounts
+) -> DataError:
+    """Build the error for a unit that no filter got through."""
+    causes = "".join(f" {text}" for text in failures.warnings(process))
+    return DataError(
+        f"The model could not produce the data of the unit {list(panel)[unit]!r}, {tried}. Check "
+        "its t0 and its starting counts, or allow for noise in `observe`. A fit of that unit alone "
+        f"names the row.{causes}"
+    )
+
+
 class Problem:
     """A model, data and priors that have been checked against each other."""
 
     def __init__(
-        self, model: Model, data: Data, priors: Mapping[str, Any], devices: DeviceRequest = None
+        self, model: Model, data: Any, priors: Mapping[str, Any], devices: DeviceRequest = None
     ) -> None:
         if is_traced():
             raise ModelError(
                 "Samplers compile their own work, and cannot run under jit. Call this directly."
             )
         self.model, self.data, self.priors = model, data, Priors(in_order(model, priors, "priors"))
-        self.bound = BoundModel.of(model, self.priors.fixed, self.priors.shapes, "priors", data)
-        self.process = self.bound.process
-        self.rows, self.devices = self.bound.rows(data), read_devices(devices)
+        self.devices = read_devices(devices)
+        # These are the shapes, in one unit, of the parameters that differ among a panel's units.
+        self.each: dict[str, tuple[int, ...]] = {}
+        self._bind()
         self.identity = self._identify()
+
+    def _bind(self) -> None:
+        check_data(self.data)
+        priors = self.priors
+        read_values({n: v for n, v in priors.given.items() if isinstance(v, Each)}, "priors")
+        self.hyperparameters = self._unused_by_model(self.data)
+        fixed, shapes = map(self._of_model, (priors.fixed, priors.shapes))
+        self.bound = BoundModel.of(self.model, fixed, shapes, "priors", self.data)
+        self.process, self.rows = self.bound.process, self.bound.rows(self.data)
+
+    def _unused_by_model(self, data: Data) -> set[str]:
+        """Return the names that only other priors read."""
+        priors = self.priors
+        shapes = {name: value.shape for name, value in priors.fixed.items()} | priors.shapes
+        shapes |= {entry.name: entry.shape for entry in priors.unit_entries}
+        shapes |= dict.fromkeys(priors.fixed_by_unit, ())
+        for known in getattr(self.data, "params", {}).values():
+            shapes |= {name: np.shape(value) for name, value in known.items()}
+        return unused_names(self.model, shapes, priors.read, data.columns)
+
+    def _of_model(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in values.items() if name not in self.hyperparameters}
 
     def estimator(self, filter: Filter, runs: int, resumable: bool = False) -> Estimator:
         return Estimator(
             self.process, self.rows, filter, self.bound.shapes, runs, self.devices, resumable
         )
 
-    def params(self, position: np.ndarray) -> dict[str, np.ndarray]:
-        """Return all the model's parameters, fixed ones included, for rows of positions."""
-        return self.bound.params(self.priors.values(position), len(position))
+    def params(self, position: np.ndarray, values: Any = None) -> dict[str, np.ndarray]:
+        """Return what the estimator takes for rows of positions, whose `values` may be given."""
+        return self.bound.params(values or self.priors.values(position), len(position))
+
+    def latent(self, particle_states: list[np.ndarray], runs: int) -> np.ndarray:
+        """Return the parameters that the estimator drew by itself, as it does for a panel."""
+        return np.zeros((runs, 0))
+
+    def kept_states(self, particle_states: list[np.ndarray]) -> list[np.ndarray]:
+        """Return what `latent` needs of the particle states, once there are no more rows."""
+        return []
+
+    @property
+    def latent_size(self) -> int:
+        """This is the number of coordinates that `traced` takes beside the position."""
+        return 0
+
+    def values(self, position: np.ndarray, latent: np.ndarray) -> dict[str, np.ndarray]:
+        """Return every unknown parameter's values, for positions with any leading axes."""
+        flat = self.priors.values(position.reshape(-1, self.priors.size))
+        return {name: v.reshape(position.shape[:-1] + v.shape[1:]) for name, v in flat.items()}
+
+    def traced(
+        self, filter: Filter, position: Array, scores: Array
+    ) -> tuple[dict[str, Array], Array]:
+        """Return the values and the log posterior at one position, in compiled code."""
+        values, log_prior = self.priors.traced(position)
+        return values, log_prior + exact_loglik(self.bound, self.rows, filter, values)
+
+    @property
+    def axes(self) -> dict[str, Axes]:
+        return self.process.axes
 
     def labelled(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return the parameters' values with the labels of their dimensions."""
-        return with_labels(values, self.process.axes)
+        return with_labels(values, self.axes)
+
+    def row_name(self, row: int) -> str:
+        return f"row {row_name(self.data, row)}"
+
+    def _cautions(self) -> list[str]:
+        return cautions_about(self.model, self.process, self.data)
+
+    def _derived(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return self.process.derived(draws, self.bound.fixed)
+
+    def _notices(self, filter: Filter | None, values: Mapping[str, np.ndarray]) -> list[str]:
+        """Warn if the counts are too small for `LinearNoise` at most of some of these draws."""
+        if not isinstance(filter, LinearNoise):
+            return []
+        pooled = {name: v.reshape(-1, *v.shape[2:]) for name, v in values.items()}
+        some = np.linspace(0, len(next(iter(pooled.values()))) - 1, _NOTICE_DRAWS).astype(int)
+        failure = self._at_values(filter, take(pooled, some), _NOTICE_DRAWS).failure
+        noticed = failure[is_notice(failure)]
+        return [self.process.explain(noticed[0])] if 2 * len(noticed) > _NOTICE_DRAWS else []
+
+    def _at_values(self, filter: Filter, values: Mapping[str, np.ndarray], runs: int) -> Estimate:
+        params = self.bound.params(values, runs)
+        return self.estimator(filter, runs, True).run(Seed.of(0), params, runs)[0]
 
     def _identify(self) -> dict[str, Any]:
         """Return plain data that tell this problem from another."""
@@ -161,11 +262,11 @@ class Problem:
         approximation = approximation or (filter.approximation if filter else None)
         if approximation:
             parts["log_evidence"] = None
-        warnings = [*warnings, *failures.warnings(self.process)]
+        warnings = [*warnings, *failures.warnings(self.process), *self._notices(filter, values)]
         for text in warnings:
             warn(text)
         # These were given before the run, when there was still time to stop it.
-        warnings = [*cautions_about(self.model, self.process, self.data), *warnings]
+        warnings = [*self._cautions(), *warnings]
         diagnostics = {
             **diagnostics,
             **({"particles": filter.particles} if filter else {}),
@@ -175,12 +276,16 @@ class Problem:
             "approximation": approximation,
             "warnings": warnings,
         }
-        draws = self.labelled({name: values[name] for name in self.priors.names})
+        draws = self.labelled({name: values[name] for name in self.priors.given if name in values})
         return Posterior(
             method,
             draws,
             diagnostics,
-            fixed=self.priors.fixed,
+            fixed=self.priors.fixed
+            | {
+                n: np.array(by_unit(v, self.data, n), float)
+                for n, v in self.priors.fixed_by_unit.items()
+            },
             filter=filter,
             model=self.model,
             data=self.data,
@@ -189,16 +294,18 @@ class Problem:
                 {
                     "identity": self.identity,
                     "columns": list(self.process.columns),
+                    "hyperparameters": sorted(self.hyperparameters),
+                    "each": [*self.each, *self.priors.fixed_by_unit],
                     **(resume or {}),
                 },
                 update,
             ),
-            derived=self.process.derived(draws, self.bound.fixed),
+            derived=self._derived(draws),
             **parts,
         )
 
     @classmethod
-    def continuing(cls, posterior: Posterior, data: Data, devices: DeviceRequest) -> "Problem":
+    def continuing(cls, posterior: Posterior, data: Any, devices: DeviceRequest) -> "Problem":
         """Rebuild a result's problem on longer data, and check that nothing else has changed."""
         model, priors, old = posterior.model, posterior.priors, posterior.data
         assert model is not None
@@ -207,21 +314,29 @@ class Problem:
         problem = cls(model, data, priors, devices)
         if difference := problem.difference(posterior.continuation.saved["identity"]):
             raise ModelError(f"This result was fitted with another {difference}. Use the same one.")
-        advice = (
-            f"update needs the {len(old)} rows already fitted, unchanged, and then the new ones"
-        )
-        if len(data) < len(old):
-            raise DataError(f"{advice}, but there are only {len(data)}.")
-        pairs = [
-            (old.times, data.times),
-            *((old[name], data[name]) for name in problem.process.read_columns),
-        ]
-        changed = np.any(
-            [~np.isclose(a, b[: len(old)], 0, 0, equal_nan=True) for a, b in pairs], axis=0
-        )
-        if changed.any():
-            raise DataError(
-                f"{advice}, but row {row_name(data, int(changed.argmax()))} differs. To change it, "
-                "fit again."
-            )
+        if isinstance(old, Panel) != isinstance(data, Panel):
+            raise DataError(f"This result was fitted to a {type(old).__name__}. Give update one.")
+        if not isinstance(old, Panel):
+            _check_extends(data, old, problem.process)
+            return problem
+        for label, table in old.items():
+            if label not in data:
+                raise DataError(f"update needs all the units fitted, but {label!r} is missing.")
+            with naming(label):
+                _check_extends(data[label], table, problem.process)
         return problem
+
+
+def _check_extends(data: Data, old: Data, process: Process) -> None:
+    advice = f"update needs the {len(old)} rows already fitted, unchanged, and then the new ones"
+    if len(data) < len(old):
+        raise DataError(f"{advice}, but there are only {len(data)}.")
+    pairs = [(old.times, data.times), *((old[name], data[name]) for name in process.read_columns)]
+    changed = np.any(
+        [~np.isclose(a, b[: len(old)], 0, 0, equal_nan=True) for a, b in pairs], axis=0
+    )
+    if changed.any():
+        raise DataError(
+            f"{advice}, but row {row_name(data, int(changed.argmax()))} differs. To change it, "
+            "fit again."
+        )

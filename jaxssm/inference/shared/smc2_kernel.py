@@ -73,6 +73,8 @@ class Smc2:
     # Whether a noisy filter grows. One whose runs all die grows regardless.
     grows: bool = True
     most_moves: int = 15
+    # Blocks are laid out for this many runs, if that is not `draws`, to share their compiled code.
+    runs: int | None = None
     _estimators: dict[FilterChoice, Estimator] = field(default_factory=dict, init=False)
 
     def fit_proposal(self, position: np.ndarray, least_variance: np.ndarray) -> Proposer:
@@ -89,7 +91,9 @@ class Smc2:
     def estimator(self, choice: FilterChoice) -> Estimator:
         """Return the estimator for a choice of filter, which is built on first use."""
         if choice not in self._estimators:
-            estimator = self.problem.estimator(choice.of(self.filters), self.draws, resumable=True)
+            estimator = self.problem.estimator(
+                choice.of(self.filters), self.runs or self.draws, True
+            )
             what = f"{self.draws:,} draws of {choice.particles:,} particles"
             size = 5 * self.draws * estimator.state_bytes
             check_fits(size, what, "Lower draws or max_particles.")
@@ -122,7 +126,7 @@ class Smc2:
         seed = self.seed.child("restart", state.restarts).child("row", state.row)
         estimator, old, stop = self.estimator(state.choice), state.thetas, state.row + 1
         values = self.problem.priors.values(old.position)
-        params = self.problem.bound.params(values, state.draws)
+        params = self.problem.params(old.position, values)
         estimate, particle_states = estimator.resume(
             seed, params, old.particle_states, state.row, stop
         )

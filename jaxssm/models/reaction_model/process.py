@@ -29,6 +29,7 @@ from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, 
 from jaxssm.simulators.shared import event_firing
 
 MOST_DERIVED_ENTRIES = 1_000
+FEWEST_FOR_GAUSSIAN = 5
 # The work of compiling a guide grows as the cube of its columns.
 _MOST_UNROLLED_COLUMNS = 16
 
@@ -242,6 +243,18 @@ class ReactionProcess(Process):
     def explain(self, status: int) -> str:
         failure, index = Failure.decode(status)
         match failure:
+            case Failure.SCARCE:
+                species = self.network.species[index - 1].partition("#")[0]
+                return (
+                    f"{species!r} is expected to number under {FEWEST_FOR_GAUSSIAN} at some rows, "
+                    "where LinearNoise can be far off. Check the result with a particle filter, "
+                    "as infer does by default."
+                )
+            case Failure.EXHAUSTED if index:
+                return (
+                    "needed too many steps between two times. If its rates are right, raise "
+                    "LinearNoise(max_steps=...), or the max_steps of a simulator with a fixed step."
+                )
             case Failure.EXHAUSTED:
                 return self.simulator.budget_advice()
             case Failure.OVERFLOW:

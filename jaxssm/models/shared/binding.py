@@ -20,7 +20,7 @@ from jaxssm.models.shared.process import Process
 from jaxssm.observations.rows import Clock, Row
 from jaxssm.runtime.arrays import Array, float_type, repeat
 from jaxssm.runtime.errors import ModelError, warn
-from jaxssm.simulators.protocol import is_fault
+from jaxssm.simulators.protocol import is_fault, is_notice
 
 
 class BoundModel(NamedTuple):
@@ -65,7 +65,7 @@ class BoundModel(NamedTuple):
         """Return every parameter that the process uses, with a leading axis of runs."""
         with np.errstate(over="ignore"):
             values = repeat(self.fixed, runs) | {
-                n: v.astype(float_type()) for n, v in varying.items()
+                n: v.astype(float_type()) for n, v in varying.items() if n in self.shapes
             }
         return {name: values[name] for name in self.process.parameters}
 
@@ -92,5 +92,7 @@ def report(process: Process, failure: Array, given_up: Array, unit: str, outcome
     worst_status, count = int(np.max(failure)), int(np.sum(given_up, dtype=np.int64))
     if is_fault(worst_status):
         raise ModelError(process.explain(worst_status))
-    if worst_status:
+    if is_notice(worst_status):
+        warn(process.explain(worst_status))
+    elif worst_status:
         warn(f"{count:,} {unit}{'s' * (count > 1)} {outcome}. Each {process.explain(worst_status)}")

@@ -3,13 +3,14 @@
 import abc
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
 
+from jaxssm.data.panel import Each, Panel
 from jaxssm.data.table import Data, row_name
 from jaxssm.models.shared.process import Process
 from jaxssm.observations.forcing import Forcing
@@ -135,6 +136,18 @@ def build_process(model: Model, shapes: Shapes, argument: str, columns: tuple[st
     return model._processes[key]
 
 
+def unused_names(
+    model: Model, shapes: Shapes, names: Collection[str], columns: tuple[str, ...]
+) -> set[str]:
+    """Return those of the `names` in `shapes` that mean nothing to the model."""
+    if not names:
+        return set()
+    built = model._build(
+        {**{n: np.shape(value) for n, value in model.params.items()}, **shapes}, columns
+    )
+    return set(names) - {*built.process.parameters, *built.others}
+
+
 def build_rows(
     model: Model,
     process: Process,
@@ -188,6 +201,11 @@ def check_model(model: Any) -> None:
 
 
 def check_data(data: Any) -> None:
+    if isinstance(data, Panel):
+        raise DataError(
+            "This takes one series, and not a Panel. Give it one unit, as panel[label], or use "
+            "infer, pmmh, nuts, mle, profile, loglik or run_filter, which take a whole panel."
+        )
     if not isinstance(data, Data):
         raise DataError(
             f"The data must be a Data table, not {type(data).__name__}. Use read_csv(path), "
@@ -203,6 +221,11 @@ def read_values(values: Any, argument: str, precise: bool = False) -> dict[str, 
         raise ModelError(f"{argument} must be a dict from names to values, not {values!r:.60}.")
     arrays = {}
     for name, value in values.items():
+        if isinstance(value, Each):
+            raise ModelError(
+                f"{argument}[{name!r}] is an Each, which needs a Panel as the data. Take away "
+                "Each(...), or read the data with read_csv(path, unit=...)."
+            )
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
             arrays[name] = as_float(value)
             continue

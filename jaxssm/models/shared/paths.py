@@ -12,10 +12,11 @@ from jaxssm.models.shared.process import Process, plan_for
 from jaxssm.observations.rows import Row
 from jaxssm.runtime.arrays import Array, Tree, choose, ordered, take
 from jaxssm.runtime.execution.blocks import Kernel
+from jaxssm.runtime.execution.layout import Layout
 from jaxssm.runtime.labels import with_labels
 from jaxssm.runtime.random.streams import Stream
 
-_PLANNED_PATHS, _ROWS_PER_TILE = 256, 32
+_PLANNED_PATHS, ROWS_PER_TILE = 256, 32
 
 
 class Paths(NamedTuple):
@@ -57,15 +58,20 @@ def simulate_paths(process: Process, rows: Row, batch: tuple[Array, Mapping[str,
     return Paths(states, observations, status[:, 0])
 
 
+def tile_layout(process: Process) -> Layout:
+    """Return blocks of one size for any number of paths, which then share their compiled code."""
+    return plan_for(process, _PLANNED_PATHS, 1, state_bytes=ROWS_PER_TILE * 256)
+
+
 def observed(process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array], Tree]) -> Paths:
     """Draw observations of given states, which have shape (paths, rows, 1, ...).
 
     They go through in tiles of one size, so that other times or paths compile nothing.
     """
     (keys, params, states), count, tiles = batch, len(rows.window.duration), []
-    layout = plan_for(process, _PLANNED_PATHS, 1, state_bytes=_ROWS_PER_TILE * 256)
-    for first in range(0, count, _ROWS_PER_TILE):
-        index = np.minimum(first + np.arange(_ROWS_PER_TILE, dtype=np.int32), count - 1)
+    layout = tile_layout(process)
+    for first in range(0, count, ROWS_PER_TILE):
+        index = np.minimum(first + np.arange(ROWS_PER_TILE, dtype=np.int32), count - 1)
         batch = keys, params, take(states, np.s_[:, index])
         tiles.append(_observe_paths(process, (take(rows, index), index), batch, layout))
     paths = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *tiles)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from matplotlib.axes import Axes
+from numpyro.diagnostics import autocorrelation
 
 from jaxssm.presentation.labels import Arrays, Names, flattened
 from jaxssm.presentation.plots import style
@@ -95,6 +96,51 @@ def traces(by_name: Arrays, names: Names, ax: Any) -> Any:
     return panels.finish()
 
 
+def autocorrelations(by_name: Arrays, names: Names, lags: int, ax: Any) -> Any:
+    """Plot each parameter's autocorrelation along each chain."""
+    draws = _chosen_draws(by_name, names)
+    panels = Panels.for_densities(ax, len(draws))
+    for panel, (label, chains) in zip(panels.flat, draws.items(), strict=True):
+        for index, chain in enumerate(chains):
+            # A chain that never moved is as correlated as can be.
+            found = (autocorrelation(chain) if np.ptp(chain) else np.ones(len(chain)))[: lags + 1]
+            name = f"chain {index}" if 1 < len(chains) <= len(style.COLOURS) else None
+            style.line(
+                panel,
+                np.arange(len(found)),
+                found,
+                name,
+                color=style.COLOURS[index % len(style.COLOURS)],
+                linewidth=1,
+            )
+        panel.axhline(0, color=style.GREY, linewidth=0.8)
+        panel.set_title(label, loc="left", fontsize="medium")
+        style.value_axis(panel, "x", "lag", whole=True)
+        style.value_axis(panel, "y", "autocorrelation")
+    return panels.finish()
+
+
+def overlaid(results: Mapping[str, Arrays], names: Names, ax: Any) -> Any:
+    """Plot the outlines of several results' histograms, with one panel for each parameter."""
+    by_result = {result: flattened(by_name, 2) for result, by_name in results.items()}
+    known = dict.fromkeys(label for draws in by_result.values() for label in draws)
+    labels = chosen(names, known, "parameter")
+    panels = Panels.for_densities(ax, len(labels))
+    for panel, label in zip(panels.flat, labels, strict=True):
+        pooled = np.concatenate(
+            [draws[label].ravel() for draws in by_result.values() if label in draws]
+        )
+        log = style.spans_decades(pooled)
+        for number, (result, draws) in enumerate(by_result.items()):
+            if label in draws:
+                colour = style.COLOURS[number % len(style.COLOURS)]
+                outline = {"fill": False, "color": colour, "alpha": 1, "linewidth": 1.5}
+                _histogram(panel, draws[label].astype(float), log, str(result), **outline)
+        style.value_axis(panel, "x", label, log)
+        panel.set(ylabel="density", yticks=[])
+    return panels.finish()
+
+
 def _chosen_draws(by_name: Arrays, names: Names) -> dict[str, np.ndarray]:
     """Return the draws of each scalar that `names` asks for, with shape (chains, draws)."""
     draws = flattened(by_name, 2)
@@ -102,7 +148,7 @@ def _chosen_draws(by_name: Arrays, names: Names) -> dict[str, np.ndarray]:
 
 
 def _histogram(
-    ax: Axes, values: np.ndarray, log: bool, label: str | None
+    ax: Axes, values: np.ndarray, log: bool, label: str | None, **look: Any
 ) -> tuple[np.ndarray, float]:
     """Draw a histogram of the values or their log10, and return its edges and its peak.
 
@@ -121,9 +167,8 @@ def _histogram(
         width = np.ceil((high - low) / bins)
         edges = np.arange(np.ceil(low) - 0.5, high + width, width)
     heights = np.histogram(scaled, edges)[0] / (scaled.size * np.diff(edges))
-    ax.stairs(
-        heights, 10**edges if log else edges, fill=True, color=style.BLUE, alpha=0.55, label=label
-    )
+    look = {"fill": True, "color": style.BLUE, "alpha": 0.55} | look
+    ax.stairs(heights, 10**edges if log else edges, label=label, **look)
     return edges, heights.max()
 
 

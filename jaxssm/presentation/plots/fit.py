@@ -1,9 +1,10 @@
 """A posterior's predictions, drawn over the data."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxssm.data.table import Data
 from jaxssm.models.reaction_model.model import ReactionModel, gap_rule
@@ -33,78 +34,128 @@ class Predicted(Protocol):
     def complete(self) -> Any: ...
 
 
-def fit(
-    bound: BoundModel,
-    data: Data,
-    predict: Callable[[np.ndarray], Predicted],
-    times: Any,
-    names: Names,
-    ax: Any,
-) -> Any:
-    """Plot the median and bands of predicted paths over the data, and at any further `times`."""
-    clock, columns = bound.clock, bound.process.columns
-    # All times here are on the model's clock.
-    rows = clock.read(data.times, data.dated, "The times")
-    extra = rows[:0] if times is None else clock.read_request(*ordered_times(times))
-    seen = np.any([~np.isnan(data[column]) for column in columns], axis=0)
-    end = rows[seen].max(initial=clock.start)
-    all_times = np.union1d(rows, extra)
-    cache: dict[bytes, Predicted] = {}
+class Case(NamedTuple):
+    """One series under one scenario, which gets a panel for each column or state."""
 
-    def predicted(grid: np.ndarray) -> Predicted:
-        if grid.tobytes() not in cache:
-            cache[grid.tobytes()] = predict(grid)
-        return cache[grid.tobytes()]
+    title: str
+    bound: BoundModel
+    data: Data
+    predict: Callable[[np.ndarray], Predicted]
+    # The time at which its scenario begins, if it has one.
+    begins: float | None = None
 
-    process = bound.process
-    if names is None:
-        labels = [*columns, *_entries(process, _drifting(process))]
-    else:
+
+class _Series(NamedTuple):
+    # These times are on the model's clock.
+    grid: np.ndarray
+    paths: np.ndarray
+    note: str | None
+
+
+def fit(cases: Sequence[Case], scenarios: int, times: Any, names: Names, ax: Any) -> Any:
+    """Plot the median and bands of predicted paths over the data, and at any further `times`.
+
+    Each series has as many cases in a row as there are `scenarios`, which stand side by side.
+    """
+    painters = [_Painter(case, times) for case in cases]
+    labels = painters[0].labels(names)
+    count = len(labels) * len(cases)
+    if names is None and count > _MOST_PANELS:
+        units = ", or one unit with posterior.unit(label)" * (len(cases) > scenarios)
+        raise ModelError(
+            f"{count} panels are too many to read. Choose some, as in "
+            f"plot_fit(names={labels[:3]}){units}."
+        )
+    if ax is not None:
+        # This raises for a wrong number of Axes before the slow prediction.
+        Panels.for_series(ax, count)
+    order = [
+        (painter, label, painter.series(label))
+        for first in range(0, len(cases), scenarios)
+        for label in labels
+        for painter in painters[first : first + scenarios]
+    ]
+    panels = Panels.for_series(ax, count, scenarios * (scenarios > 1), len(cases) == scenarios)
+    for number, (panel, (painter, label, series)) in enumerate(
+        zip(panels.flat, order, strict=True)
+    ):
+        if panels.is_new and number % scenarios:
+            panel.sharey(panels.flat[number - number % scenarios])
+        painter.draw(panel, label, series)
+    return panels.finish()
+
+
+class _Painter:
+    """Predicts and draws one case. All its times are on the model's clock."""
+
+    def __init__(self, case: Case, times: Any) -> None:
+        self.case, clock, data = case, case.bound.clock, case.data
+        self.columns = case.bound.process.columns
+        self.rows = clock.read(data.times, data.dated, "The times")
+        self.extra = self.rows[:0] if times is None else clock.read_request(*ordered_times(times))
+        seen = np.any([~np.isnan(data[column]) for column in self.columns], axis=0)
+        self.end = self.rows[seen].max(initial=clock.start)
+        self._cache: dict[bytes, Predicted] = {}
+
+    def labels(self, names: Names) -> list[str]:
+        process = self.case.bound.process
+        if names is None:
+            return [*self.columns, *_entries(process, _drifting(process))]
         # A network names its states without a run, so a wrong name is caught before simulating.
         states = (
             _entries(process, process.state_order)
             if isinstance(process, ReactionProcess)
-            else list(flattened(predicted(all_times).states, 2))
+            else list(flattened(self._predicted(np.union1d(self.rows, self.extra)).states, 2))
         )
-        labels = chosen(names, dict.fromkeys([*columns, *states]), "column or state")
-    if names is None and len(labels) > _MOST_PANELS:
-        raise ModelError(
-            f"{len(labels)} panels are too many to read. Choose some, as in "
-            f"plot_fit(names={labels[:3]})."
-        )
-    if ax is not None:
-        # This raises for a wrong number of Axes before the slow prediction.
-        Panels.for_series(ax, len(labels))
+        return chosen(names, dict.fromkeys([*self.columns, *states]), "column or state")
 
-    series = {}
-    for label in labels:
-        ends = _window_ends(bound, data, rows, label)
-        grid = all_times if ends is None else np.union1d(ends, extra[extra > end])
-        result = predicted(grid)
+    def series(self, label: str) -> _Series:
+        data, ends = self.case.data, _window_ends(self.case.bound, self.case.data, self.rows, label)
+        grid = np.union1d(self.rows, self.extra)
+        if ends is not None:
+            grid = np.union1d(ends, self.extra[self.extra > self.end])
+        result = self._predicted(grid)
         if not np.any(result.complete):
             raise ModelError(
                 "No path matched the data, so there is no fit to draw. Raise paths, or fit again "
                 "with more particles."
             )
-        values = flattened(result.observations if label in columns else result.states, 2)[label]
-        note = None if ends is None else _forecast_window_note(grid, end, data.dated)
-        series[label] = grid, values[np.asarray(result.complete)], note
+        values = flattened(result.observations if label in self.columns else result.states, 2)[
+            label
+        ]
+        note = None if ends is None else _forecast_window_note(grid, self.end, data.dated)
+        return _Series(grid, values[np.asarray(result.complete)], note)
 
-    panels, origin = Panels.for_series(ax, len(labels)), data.times[0] - rows[0]
-    for panel, (label, (grid, values, note)) in zip(panels.flat, series.items(), strict=True):
-        if label in columns:
-            present = ~np.isnan(data[label])
-            x = style.time_axis(panel, data.times[present], data.dated)
-            panel.plot(x, data[label][present], "o", color="k", ms=3, zorder=3, label="data")
-        style.fan(panel, style.time_axis(panel, grid + origin, data.dated), values)
+    def draw(self, panel: Axes, label: str, series: _Series) -> None:
+        (title, _, data, _, begins), (grid, paths, note), end = self.case, series, self.end
+
+        def at(times: Any) -> Any:
+            return style.time_axis(panel, times + data.times[0] - self.rows[0], data.dated)
+
+        if label in self.columns:
+            style.data_points(panel, data.times, data[label], data.dated)
+        style.fan(panel, at(grid), paths)
         if grid[-1] > end:
             # The line lies between the last value and the first forecast, so it crosses neither.
-            start = style.time_axis(panel, (end + grid[grid > end][0]) / 2 + origin, data.dated)
+            start = at((end + grid[grid > end][0]) / 2)
             panel.axvline(start, color=style.GREY, linestyle=":", label="forecast begins")
+        if begins is not None and begins <= grid[-1]:
+            panel.axvline(
+                at(np.float64(begins)),
+                color=style.RED,
+                linestyle="--",
+                linewidth=1,
+                label="scenario begins",
+            )
+        panel.set_title(title, loc="left", fontsize="medium")
         if note:
             panel.set_title(note, loc="right", fontsize="small")
-        style.value_axis(panel, "y", label, whole=values.dtype.kind == "i")
-    return panels.finish()
+        style.value_axis(panel, "y", label, whole=paths.dtype.kind == "i")
+
+    def _predicted(self, grid: np.ndarray) -> Predicted:
+        if grid.tobytes() not in self._cache:
+            self._cache[grid.tobytes()] = self.case.predict(grid)
+        return self._cache[grid.tobytes()]
 
 
 def _entries(process: Process, states: Iterable[str]) -> list[str]:

@@ -41,11 +41,13 @@ class Panels:
         return cls(ax, count, 2 if count == 4 else min(count, 3 if count < 10 else 4), (3.4, 2.5))
 
     @classmethod
-    def for_series(cls, ax: Any, count: int) -> "Panels":
-        """Return wide panels, which share their x axis if the figure is new."""
-        columns = 1 if count < 4 else 2 if count < 9 else 3
-        panels = cls(ax, count, columns, (7.0 if columns == 1 else 4.8, 2.3))
-        for panel in panels.flat[1:] if panels.is_new else ():
+    def for_series(cls, ax: Any, count: int, columns: int = 0, shared: bool = True) -> "Panels":
+        """Return wide panels. If the figure is new, they share their x axis where that is `shared`."""
+        columns = columns or (1 if count < 4 else 2 if count < 9 else 3 if count < 25 else 5)
+        panels = cls(
+            ax, count, columns, (7.0 if columns == 1 else 4.8 if columns < 4 else 3.4, 2.3)
+        )
+        for panel in panels.flat[1:] if panels.is_new and shared else ():
             panel.sharex(panels.flat[0])
         return panels
 

@@ -1,5 +1,6 @@
 """Plots of simulated paths and filtered states."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,13 @@ _MOST_PATHS = 20
 
 
 def simulated(
-    times: np.ndarray, dated: bool, series: Arrays, complete: Array, names: Names, ax: Any
+    times: np.ndarray,
+    dated: bool,
+    series: Arrays,
+    complete: Array,
+    names: Names,
+    ax: Any,
+    points: Mapping[str, tuple[np.ndarray, np.ndarray]],
 ) -> Any:
     """Plot the complete simulated paths, with their median and bands if there are many."""
     series, complete = flattened(series, 2), np.asarray(complete)
@@ -36,6 +43,13 @@ def simulated(
             style.line(panel, x, shown, name, color=style.GREY, lw=0.5, alpha=0.4, zorder=1.5)
         else:
             style.line(panel, x, shown, name, lw=1.2, alpha=len(shown) ** -0.35)
+        if label in points:
+            style.data_points(panel, *points[label], dated)
+            # Vague priors reach far above any data, which must still be seen.
+            size = np.nanmax(np.abs(points[label][1]), initial=0)
+            if np.quantile(paths, 0.95, axis=0).max() > 20 * size > 0:
+                panel.set_yscale("symlog", linthresh=1 if paths.dtype.kind == "i" else size / 100)
+                panel.set_ylim(bottom=min(0, paths.min()))
         style.value_axis(panel, "y", label, whole=paths.dtype.kind == "i")
     return panels.finish()
 

@@ -72,3 +72,14 @@ def fan(ax: Axes, x: np.ndarray, paths: np.ndarray) -> None:
     line(ax, x, median, "median")
     band(ax, x, low, high, "50%", 0.35)
     band(ax, x, lowest, highest, "90%")
+
+
+def data_points(ax: Axes, times: np.ndarray, values: np.ndarray, dated: bool) -> None:
+    """Draw a column of the data, with a mark on the time axis for each report that was missed."""
+    x, present = time_axis(ax, times, dated), ~np.isnan(values)
+    ax.plot(x[present], values[present], "o", color="k", ms=3, zorder=3, label="data")
+    # Blank rows after the last value only extend the table, and were not missed.
+    missed = ~np.isin(times, times[present]) & (times < times[present].max(initial=-np.inf))
+    if missed.any():
+        marks = {"color": RED, "ms": 5, "clip_on": False, "transform": ax.get_xaxis_transform()}
+        ax.plot(x[missed], np.zeros(missed.sum()), "x", label="no report", **marks)

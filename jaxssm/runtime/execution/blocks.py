@@ -65,6 +65,17 @@ class Kernel:
 
         `advance` is called with the number of runs in each block that ends.
         """
+        return self.submit(settings, shared, batch, layout, advance)()
+
+    def submit(
+        self,
+        settings: Any,
+        shared: Tree,
+        batch: Tree,
+        layout: Layout,
+        advance: Callable[[int], Any] | None = None,
+    ) -> Callable[[], Tree]:
+        """Queues the blocks, and returns a function that waits for their outputs."""
         runs = len(jax.tree.leaves(batch)[0])
         mesh = Mesh(np.array(layout.devices), (_AXIS,)) if layout.devices else None
         compiled = self._compiled(mesh, layout.spare_cores)
@@ -83,22 +94,29 @@ class Kernel:
 
         # The caller only waits, so Ctrl-C reaches it at once and cancels the blocks still queued.
         pool = _pool(os.getpid(), blocks_in_flight(layout.threads))
-        starts, whole = range(0, runs, size), None
+        starts = range(0, runs, size)
         futures = collections.deque(pool.submit(run_block, start) for start in starts)
-        try:
-            for start in starts:
-                # Each part is copied into place and let go, so that memory is not held twice.
-                part = futures.popleft().result()
-                if whole is None:
-                    whole = jax.tree.map(lambda a: np.empty((runs, *a.shape[1:]), a.dtype), part)
-                for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-                    into[start : start + size] = leaf[: runs - start]
-                if advance:
-                    advance(min(size, runs - start))
-        finally:
-            for future in futures:
-                future.cancel()
-        return whole
+
+        def collect() -> Tree:
+            whole = None
+            try:
+                for start in starts:
+                    # Each part is copied into place and let go, so that memory is not held twice.
+                    part = futures.popleft().result()
+                    if whole is None:
+                        whole = jax.tree.map(
+                            lambda a: np.empty((runs, *a.shape[1:]), a.dtype), part
+                        )
+                    for into, leaf in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
+                        into[start : start + size] = leaf[: runs - start]
+                    if advance:
+                        advance(min(size, runs - start))
+            finally:
+                for future in futures:
+                    future.cancel()
+            return whole
+
+        return collect
 
     def run_on_device(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
         """Runs the batch as `run` does on the default device, and leaves the outputs there."""

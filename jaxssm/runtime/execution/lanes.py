@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxssm.runtime.arrays import Array, Tree, choose_lanes, on_cpu, running_sum
 
-_NARROWINGS, _ACCELERATOR_NARROWINGS = (3, 3), (4, 16)
+_NARROWINGS, _ACCELERATOR_NARROWINGS = (3, 3), (5, 12)
 _NARROWEST = 96
 # At some other widths, such as 682, XLA does not vectorise the loop.
 _WHOLE_VECTORS = 64
@@ -18,9 +18,6 @@ _WHOLE_VECTORS = 64
 _MOST_ARRAYS = 48
 # An accelerator makes this many passes in one kernel, which reads and writes each lane once.
 FUSED_PASSES = 4
-# There each test for a loop's end is a round trip to the host. A loop of fewer lanes than this is
-# too quick to hide that, so it tests less often.
-_BUSY_LANES, _SHORT_BURST, _LONG_BURST = 2**13, 8, 32
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -100,11 +97,19 @@ def while_crowded(
                 carry = choose_lanes(offset < last - start, moved, carry)
             return carry
 
-        length = _SHORT_BURST if width >= _BUSY_LANES else _LONG_BURST
+        length = burst_length(width)
         end = start + jnp.minimum(length, last - start)
         return end, lax.fori_loop(np.int32(0), np.int32(length // fused), fused_passes, loop[1])
 
     return lax.while_loop(crowded, burst if on_cpu() else fixed_burst, (counter, carry))
+
+
+def burst_length(width: int) -> int:
+    """Returns the passes that an accelerator makes between tests for the end of a loop.
+
+    Each test is a round trip to the host, which only a wide loop is slow enough to hide.
+    """
+    return 4 if width >= 2**19 else 8 if width >= 2**13 else 32
 
 
 def _running_lanes(mask: Array, room: int) -> Array:

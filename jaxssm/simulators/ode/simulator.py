@@ -1,6 +1,5 @@
 """The rate equations, solved by Diffrax."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,17 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxssm.reactions.expressions import names, shape_of, show
+from jaxssm.reactions.expressions import names, show
 from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array, choose_lanes, float_type
 from jaxssm.runtime.errors import ModelError, number_between, quoted, whole_number
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import Failure, Guide, Moved, Scope, Simulator, Window
 from jaxssm.simulators.shared.event_firing import settle
-from jaxssm.simulators.shared.switches import next_break, switches
+from jaxssm.simulators.shared.switches import MOST_REPEATS, most_breaks, next_break
 
-# An event that sets its own next time may repeat this often between two times.
-_MOST_REPEATS = 64
 _DEFAULT_ATOL = 1e-20
 # Fluxes may be in moles, of which one molecule is 1.7e-24.
 _DEFAULT_FLUX_ATOL = 1e-32
@@ -80,7 +77,7 @@ class ODE(Simulator):
         stiff = "" if self.stiff else "If some rates are far above others, try ODE(stiff=True). "
         return (
             f"could not be solved between two times in {self.max_steps:,} steps and "
-            f"{_MOST_REPEATS} repeats of an event. {stiff}Raise ODE(max_steps=...), loosen rtol "
+            f"{MOST_REPEATS} repeats of an event. {stiff}Raise ODE(max_steps=...), loosen rtol "
             "or atol, or ask for closer times."
         )
 
@@ -121,19 +118,9 @@ class ODE(Simulator):
 
         zeros = jnp.zeros(stream.shape, float_type())
         start = zeros, Moved(dict(state), zeros.astype(np.int32), zeros)
-        if breaks := _most_breaks(network):
+        if breaks := most_breaks(network):
             # A fixed trip count can be differentiated.
             now, moved = lax.fori_loop(0, breaks + 1, if_going, start)
         else:
             now, moved = to_next_break(0, *start)
         return moved._replace(status=Failure.EXHAUSTED.first([going(now, moved)], moved.status))
-
-
-def _most_breaks(network: Network) -> int:
-    """Returns the most switches and events at which one window may have to stop."""
-    times = [*switches(network), *(t for event in network.events for t in event.trigger.times)]
-    changed = {name for event in network.events for name in event.targets}
-    return sum(
-        math.prod(shape_of(time)) * (_MOST_REPEATS if changed & set(names(time)) else 1)
-        for time in times
-    )

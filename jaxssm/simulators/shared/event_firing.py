@@ -121,6 +121,10 @@ def fire_repeats(
     return state, jnp.where(status == 0, failure, status)
 
 
+def held_keys(network: Network) -> list[str]:
+    return [_held_key(index) for index in range(len(network.events))]
+
+
 def _held_key(index: int) -> str:
     """Returns the key of the state that remembers whether an event's condition held."""
     return f"held {index}"

@@ -1,6 +1,7 @@
 """The times at which a hazard such as `5 if t >= 1.5 else 0` jumps, for steps to land on."""
 
 import functools
+import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ from jaxssm.reactions.network import Network
 from jaxssm.runtime.arrays import Array
 from jaxssm.simulators.protocol import Scope, Window
 from jaxssm.simulators.shared.event_firing import next_stop
+
+# An event that sets its own next time may repeat this often between two times.
+MOST_REPEATS = 64
 
 
 @functools.lru_cache(maxsize=64)
@@ -52,3 +56,13 @@ def next_break(network: Network, scope: Scope, window: Window, elapsed: Array) -
         due = due.min(axis=tuple(range(len(shape_of(gap))))) if shape_of(gap) else due
         stop = jnp.where(due < stop, due, stop)
     return stop
+
+
+def most_breaks(network: Network) -> int:
+    """Returns the most switches and events at which one window may have to stop."""
+    times = [*switches(network), *(t for event in network.events for t in event.trigger.times)]
+    changed = {name for event in network.events for name in event.targets}
+    return sum(
+        math.prod(shape_of(time)) * (MOST_REPEATS if changed & set(names(time)) else 1)
+        for time in times
+    )

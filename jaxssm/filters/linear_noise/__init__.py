@@ -1,0 +1,1 @@
+"""`LinearNoise`: a Gaussian approximation of a reaction network, without particles."""

@@ -1,0 +1,122 @@
+"""Proposing a unit's own parameters, given the shared ones.
+
+The proposal is the unit's prior times a Gaussian stand-in for its likelihood. So it follows the
+prior into the neck of a funnel, and follows the data where they say more than the prior does.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxssm.priors import entry as prior_laws
+from jaxssm.priors.entry import Entry
+from jaxssm.priors.joint import Priors, paged
+from jaxssm.runtime.arrays import Array, Tree, take
+from jaxssm.runtime.execution.precision import full_precision
+from jaxssm.runtime.random.streams import Seed
+
+# This share of the draws comes from the prior itself, which bounds the weights.
+_DEFENSIVE_SHARE, _WIDENING = 0.08, 1.1
+_NEWTON_STEPS, _PAGE = 3, 512
+
+
+class Sites(NamedTuple):
+    """A quadratic for each unit's log-likelihood, in its own coordinates x and the shared ones y.
+
+    Its gradient in x is slope + coupling y - curvature (x - centre).
+    """
+
+    centre: np.ndarray
+    slope: np.ndarray
+    coupling: np.ndarray
+    curvature: np.ndarray
+    # This is 1 for a unit that has been fitted. The others draw from their priors alone.
+    fitted: np.ndarray
+
+    @classmethod
+    def none(cls, units: int, own: int, shared: int) -> "Sites":
+        zeros, eyes = np.zeros((units, own)), np.tile(np.eye(own), (units, 1, 1))
+        return cls(zeros, zeros, np.zeros((units, own, shared)), eyes, np.zeros(units))
+
+
+class UnitDraws(NamedTuple):
+    """Arrays with the leading axes (draws, units)."""
+
+    position: np.ndarray
+    values: dict[str, np.ndarray]
+    # This is log(prior / proposal).
+    log_ratio: np.ndarray
+
+
+def proposed(priors: Priors, sites: Sites, position: np.ndarray, seed: Seed) -> UnitDraws:
+    """Draw the parameters of the units that have these sites, once for each row of positions."""
+    shape = len(position), len(sites.fitted)
+    if not priors.unit_entries:
+        return UnitDraws(np.zeros((*shape, 0)), {}, np.zeros(shape))
+
+    def draw(rows: np.ndarray, units: np.ndarray, words: np.ndarray) -> Tree:
+        return _propose(
+            priors.entries,
+            priors.unit_entries,
+            priors.known,
+            take(sites, units),
+            position[rows],
+            words,
+        )
+
+    found = paged(draw, (*np.indices(shape).reshape(2, -1), seed.keys(math.prod(shape))), _PAGE)
+    return UnitDraws(*take(found, np.arange(math.prod(shape)).reshape(shape)))
+
+
+def conditional(
+    entries: tuple[Entry, ...], given: Tree, site: Sites, shared: Array
+) -> tuple[Array, Array]:
+    """Return one unit's Gaussian proposal, as its mean and the Cholesky factor of its precision."""
+    prior_slope = jax.grad(lambda own: prior_laws.evaluated(entries, given, own)[1])
+    slope = site.slope + site.coupling @ shared
+
+    def newton(mean: Array, _: None) -> tuple[Array, Array]:
+        curvature = -jnp.diagonal(jax.jacfwd(prior_slope)(mean))
+        factor = jnp.linalg.cholesky(site.curvature + jnp.diag(jnp.maximum(curvature, 0)))
+        gradient = prior_slope(mean) + slope - site.curvature @ (mean - site.centre)
+        return mean + cho_solve((factor, True), gradient), factor
+
+    mean, factors = jax.lax.scan(newton, site.centre, length=_NEWTON_STEPS)
+    return mean, factors[-1]
+
+
+@jax.jit
+@full_precision
+@functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0, 0))
+def _propose(
+    shared_entries: tuple[Entry, ...],
+    entries: tuple[Entry, ...],
+    known: Tree,
+    site: Sites,
+    shared: Array,
+    words: Array,
+) -> Tree:
+    given = known | prior_laws.evaluated(shared_entries, known, shared)[0]
+    choice, noise, *keys = jax.random.split(
+        jax.random.wrap_key_data(words, impl="threefry2x32"), 2 + len(entries)
+    )
+    earlier, parts = dict(given), []
+    for entry, own_key in zip(entries, keys, strict=True):
+        parts.append(entry.draw(own_key, earlier))
+        earlier[entry.name] = entry.evaluate(parts[-1], earlier)[0]
+    mean, factor = conditional(entries, given, site, shared)
+    usable = (site.fitted > 0) & jnp.isfinite(mean).all() & jnp.isfinite(factor).all()
+    factor, share = factor / _WIDENING, jnp.where(usable, _DEFENSIVE_SHARE, 1)
+    step = solve_triangular(factor, jax.random.normal(noise, mean.shape), trans="T", lower=True)
+    own = jnp.where(jax.random.uniform(choice) < share, jnp.concatenate(parts), mean + step)
+    values, log_prior = prior_laws.evaluated(entries, given, own)
+    scores = factor.T @ (own - mean)
+    log_gaussian = jnp.sum(jnp.log(jnp.diagonal(factor)) - (scores**2 + math.log(2 * math.pi)) / 2)
+    log_ratio = -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) + log_gaussian - log_prior)
+    log_ratio = jnp.where(usable, log_ratio, 0)
+    return own, values, jnp.where(jnp.isfinite(log_ratio + own.sum()), log_ratio, -jnp.inf)

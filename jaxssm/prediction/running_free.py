@@ -1,0 +1,151 @@
+"""Taking paths on without any data: beyond the last row, or from the first event of a scenario."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxssm.filters.bootstrap import Bootstrap
+from jaxssm.filters.protocol import Filter, StepInputs
+from jaxssm.models.reaction_model.event import Event
+from jaxssm.models.reaction_model.model import ReactionModel
+from jaxssm.models.reaction_model.process import ReactionProcess
+from jaxssm.models.shared.binding import BoundModel
+from jaxssm.models.shared.model import forcing_of
+from jaxssm.models.shared.paths import ROWS_PER_TILE, tile_layout
+from jaxssm.models.shared.process import Process
+from jaxssm.observations.rows import Row
+from jaxssm.reactions.entries import lanes_first, lanes_last
+from jaxssm.reactions.expressions import evaluate, names
+from jaxssm.runtime.arrays import Array, Tree, as_float, choose, on_host, take
+from jaxssm.runtime.errors import ModelError
+from jaxssm.runtime.execution.blocks import Kernel
+from jaxssm.runtime.random.streams import Stream
+from jaxssm.simulators.protocol import Window
+from jaxssm.simulators.shared import event_firing
+
+
+def run_free(
+    process: Process, filter: Filter, rows: Row, first: int, batch: tuple[Array, Tree, Tree]
+) -> tuple[Tree, Array]:
+    """Moves states of the shape (paths, 1, ...) through the rows, which are numbered from `first`.
+
+    It returns the states at every row, and each path's status. The rows go in tiles of one size, so
+    that other times compile nothing.
+    """
+    (keys, params, state), count, tiles = batch, len(rows.window.duration), []
+    # Only a filter that approximates the model moves a path otherwise than the model does.
+    mover = filter if type(filter).simulate is not Filter.simulate else Bootstrap(1)
+    status = np.zeros((len(keys), 1), np.int32)
+    for start in range(0, count, ROWS_PER_TILE):
+        tile = take(rows, np.s_[start : start + ROWS_PER_TILE]).padded(ROWS_PER_TILE)
+        shared = tile, np.int32(first + start), np.int32(count - start)
+        states, status = _moved.run(
+            (process, mover), shared, (keys, params, state, status), tile_layout(process)
+        )
+        state = take(states, np.s_[:, -1])
+        tiles.append(states)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *tiles), status[
+        :, 0
+    ]
+
+
+@Kernel
+def _moved(settings: tuple[Process, Filter], shared: tuple[Row, Array, Array], batch: Tree) -> Tree:
+    (process, filter), (rows, first, count), (keys, params, state, status) = settings, shared, batch
+    stream = Stream.for_particles(keys, 1)
+
+    def cross(carry: tuple[Tree, Array], index: Array) -> tuple[Any, Tree]:
+        live = (carry[1] == 0) & (index < count)
+        inputs = StepInputs(process, stream.at(first + index), params, take(rows, index))
+        moved = filter.simulate(inputs, carry[0], live)
+        carry = choose(live, (moved.state, carry[1] + moved.status), carry)
+        return carry, carry[0]
+
+    (_, status), states = lax.scan(
+        cross, (state, status), jnp.arange(ROWS_PER_TILE, dtype=np.int32)
+    )
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), states), status
+
+
+class Scenario(NamedTuple):
+    """The fitted model with some events added."""
+
+    bound: BoundModel
+    # No added event comes before this time. It is None if none of them has a time.
+    begins: float | None
+    fitted_repeats: int
+
+    @classmethod
+    def of(
+        cls, fitted: BoundModel, events: Any, draws: Mapping[str, Array], data: Any
+    ) -> "Scenario":
+        model, events = fitted.model, [events] if isinstance(events, Event) else events
+        if not isinstance(model, ReactionModel):
+            raise ModelError(
+                "A scenario adds events, which only a ReactionModel has. For this model, simulate "
+                "a changed copy at the posterior's draws."
+            )
+        if not isinstance(events, list | tuple) or not all(isinstance(e, Event) for e in events):
+            raise ModelError(f"events must be a list of Event(when, set), not {events!r:.60}.")
+        shapes = {name: value.shape[1:] for name, value in draws.items()}
+        bound = BoundModel.of(
+            model.replace(events=(*model.events, *events)), fitted.fixed, shapes, "priors", data
+        )
+        old, new = fitted.process, bound.process
+        assert isinstance(old, ReactionProcess)
+        assert isinstance(new, ReactionProcess)
+        params, repeats = (
+            bound.params(draws, len(next(iter(draws.values())))),
+            len(old.network.repeats),
+        )
+        times = [first for first, _ in forcing_of(bound.model).schedules[repeats:]]
+        for event in new.network.events[len(old.network.events) :]:
+            for time in event.trigger.times:
+                if set(names(time)) - (params.keys() - set(new.network.changed_parameters)):
+                    raise ModelError(
+                        "The time of an added event must not change along a path. Give a time or a date."
+                    )
+                with on_host():
+                    times.append(float(jnp.min(evaluate(time, new.scope(params)))))
+        return cls(bound, max(min(times), bound.clock.start) if times else None, repeats)
+
+    def taken_over(
+        self, process: Process, filter: Filter, rows: Row, last: int, first_number: int, batch: Tree
+    ) -> tuple[Tree, Array]:
+        """Returns states that are as given up to the row `last`, and from there run free."""
+        assert isinstance(process, ReactionProcess)
+        keys, params, states = batch
+        added = event_firing.internal_state(process.network, process.scope(params), (len(keys), 1))
+        for name in added.keys() - states.keys():
+            value = np.asarray(lanes_first(added[name], 2))[:, None]
+            states = states | {name: np.repeat(value, len(rows.window.duration), axis=1)}
+        row, due = take(rows, last), np.zeros(len(process.network.repeats), bool)
+        if row.due is not None:
+            due[self.fitted_repeats :] = row.due.any(axis=0)[self.fitted_repeats :]
+        batch = keys, params, take(states, np.s_[:, last])
+        state, status = _fired.run(process, (row.window.finish, due), batch, tile_layout(process))
+        parts = [take(states, np.s_[:, :last]), take(state, np.s_[:, None])]
+        if last + 1 < len(rows.window.duration):
+            later = take(rows, np.s_[last + 1 :])
+            free, failure = run_free(process, filter, later, first_number, (keys, params, state))
+            parts, status = [*parts, free], np.maximum(status, failure)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts), status
+
+
+@Kernel
+def _fired(process: ReactionProcess, shared: Tree, batch: Tree) -> tuple[Tree, Array]:
+    """Fires the events that are due at the very moment of a row."""
+    (known, due), (keys, params, state) = shared, batch
+    stream, state = (
+        Stream.for_particles(keys, 1).branch("scenario"),
+        jax.tree.map(lambda a: lanes_last(a, 2), state),
+    )
+    now = process.scope(params), Window(as_float(0), known, known), as_float(0), due
+    state, status = event_firing.fire_repeats(
+        process.network, stream, state, *now, process.simulator.discrete
+    )
+    return jax.tree.map(lambda a: lanes_first(a, 2), state), status[:, 0]

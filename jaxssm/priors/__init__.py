@@ -1,0 +1,1 @@
+"""Priors, and the unconstrained scale on which samplers walk."""
