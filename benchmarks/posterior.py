@@ -12,7 +12,7 @@ import pandas as pd
 
 from benchmarks import posterior_jobs, report
 
-SAMPLERS = ("infer", "smc2", "pmmh")
+SAMPLERS = ("infer", "infer-particles-only", "smc2", "pmmh")
 COST = "CPU s per 1,000"
 
 

@@ -86,12 +86,14 @@ def measure(job: str, sampler: str, seed: int, folder: Path) -> dict[str, Any]:
     warnings.simplefilter("ignore", ssm.RunWarning)
     arguments, reference = problem(job, folder), REFERENCES[job]
     began = time.process_time()
-    posterior = getattr(ssm, sampler)(seed, *arguments)
+    settings = {"linear_noise": False} if sampler.endswith("particles-only") else {}
+    posterior = getattr(ssm, sampler.partition("-")[0])(seed, *arguments, **settings)
     seconds, ess = time.process_time() - began, float(posterior.summary()["ess"].min())
     logs = [(np.log(posterior.draws[name]), *known) for name, known in reference.logs.items()]
     both = posterior.log_evidence is not None and reference.log_evidence is not None
     return {
         "filter": str(posterior.filter),
+        "climbed": posterior.diagnostics.get("linear_noise"),
         "CPU s": seconds,
         "ESS": ess,
         "CPU s per 1,000": 1000 * seconds / ess,

@@ -92,7 +92,7 @@ def main(arguments: Sequence[str] | None = None, *, keeps_compiled_code: bool = 
 
 def _use_cache() -> None:
     """Turn on JAX's persistent cache, in the user's own folder unless they have named one."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         try:
             base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
             # Code is compiled for one processor, and machines may share a home folder.

@@ -152,9 +152,11 @@ def _sampled(filter: Filter, inputs: StepInputs, particle_state: ParticleState) 
         weights = to_weights(particle_state.log_weights)
         return gather(particle_state.state, multinomial(stream.uniforms()[0], weights))
     # A filter of one particle may hold a Gaussian, which only it can draw from.
-    history = take((particle_state.state, unchanged(particle_state.log_weights)), np.newaxis)
+    states, ancestors = take(
+        (particle_state.state, unchanged(particle_state.log_weights)), np.newaxis
+    )
     inputs = inputs._replace(stream=stream, row=take(inputs.row, np.newaxis))
-    return take(filter.trace_back(inputs, *history, particle_state), 0)
+    return take(filter.trace_back(inputs, states, ancestors, particle_state), 0)
 
 
 def _log_densities(inputs: StepInputs, state: Tree) -> Array:

@@ -30,7 +30,7 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Entry:
-    """A parameter's prior, which is a `law`, or a `function` of the earlier values that gives one."""
+    """A parameter's prior: a `law`, or a `function` of the earlier values that gives one."""
 
     law: Any
     function: Callable[[Values], Any] | None = field(metadata=_STATIC)

@@ -211,7 +211,7 @@ class Posterior:
         """
         seed, paths = Seed.of(key), whole_number("paths", paths)
         if isinstance(self.data, Panel):
-            settings = {
+            same: dict[str, Any] = {
                 "events": events,
                 "paths": paths,
                 "filter": filter,
@@ -220,8 +220,8 @@ class Posterior:
             return self._by_unit(
                 "predict",
                 progress,
-                lambda unit: unit.predict(key, times, progress=False, **settings),
-            )  # type: ignore[arg-type]
+                lambda unit: unit.predict(key, times, progress=False, **same),
+            )
         bound, data = self._bound("predict"), self._needs("predict", "data")
         draws = self._some_draws(seed, paths)
         with progress_bar(progress, paths, "predict") as bar:

@@ -104,7 +104,9 @@ class Profile:
         kept = finite[finite["loglik"] >= floor]
         scale: Callable[[Any], Any] = np.log if self._is_geometric else np.asarray
         values, errors = kept.index.to_numpy(), kept["standard_error"].to_numpy()
-        places = (np.geomspace if self._is_geometric else np.linspace)(*values[[0, -1]], _PLACES)
+        places = (np.geomspace if self._is_geometric else np.linspace)(
+            values[0], values[-1], _PLACES
+        )
 
         def smoothed(heights: np.ndarray) -> np.ndarray:
             weights, misfit = 1 / np.maximum(errors, 1e-4), len(values) * errors.any()

@@ -143,7 +143,7 @@ class Estimator:
     def submit(
         self, seed: Seed, params: Mapping[str, Array], runs: int, stop: int
     ) -> Callable[[], Estimate]:
-        """Queues fresh filters that keep no particles, and returns a function that waits for them."""
+        """Queues fresh filters that keep no particles. Returns a function that waits for them."""
         shared, batch = (self._padded, np.int32(stop)), (seed.keys(runs), params)
         if packing := self._packing:
             packed = self._submit_packed(loop.estimate, shared, packing.by_strip(batch, runs))
@@ -161,7 +161,7 @@ class Estimator:
     ) -> tuple[Estimate, list[Array]]:
         """Takes the filters from the row `first` up to `stop`, and returns their particles too."""
         shared, runs = (self._padded, np.int32(first), np.int32(stop)), len(particle_states[0])
-        batch = seed.keys(runs), params, particle_states
+        batch: Tree = seed.keys(runs), params, particle_states
         if packing := self._packing:
             batch = *packing.by_strip(batch[:2], runs), list(map(packing.cut, particle_states))
             totals, strips = self._submit_packed(loop.resume, shared, batch)()

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -105,9 +106,7 @@ def traced_totals(estimator: PanelEstimator, keys: Array, params: Params) -> loo
         longest = max(units[number].length for number in numbers)
         alike = [(units[n].rows.padded(longest), keys[n], dict(params[n])) for n in numbers]
 
-        def one(
-            rows: Row, keys: Array, params: Params, process: Process = process
-        ) -> loop.RunTotals:
+        def one(rows: Row, keys: Array, params: Params, process: Any = process) -> loop.RunTotals:
             return loop.estimate.function((process, estimator.filter), (rows, None), (keys, params))
 
         found.append(jax.vmap(one)(*jax.tree.map(lambda *leaves: jnp.stack(leaves), *alike)))

@@ -167,7 +167,7 @@ class Dynamics:
         if pairs.share_noise.any():
             # White noise multiplies a step's mean by a factor of the variance sd^2 / step.
             network = self.vector.network
-            sds = [
+            sds: Array = [
                 evaluate(r.noise.sd, scope) if r.noise else as_float(0) for r in network.reactions
             ]
             sds = jnp.concatenate([sd.reshape(-1, *lanes) for sd in network.full(sds, lanes)])
@@ -230,7 +230,7 @@ class Dynamics:
                 for entry, source in zip(entries, sources, strict=True):
                     groups["noise", source].append(entry)
         if isinstance(self.simulator, TauLeap):
-            for entry in np.flatnonzero(self._sources >= 0):
+            for entry in np.flatnonzero(self._sources >= 0).tolist():
                 groups["source", self._sources[entry]].append(entry)
         if count + sum(len(group) ** 2 for group in groups.values()) > _MOST_PAIRS:
             raise ModelError(
@@ -247,9 +247,13 @@ class Dynamics:
             for (i, a), (j, b) in itertools.product(moves[first], moves[second])
         ]
         pair, place, factor = np.reshape(terms, (-1, 3)).T
+        ones, others = np.array(list(kinds)).T
+        compete, share = np.array([["source" in k, "noise" in k] for k in kinds.values()]).T
         return _Pairs(
-            *np.array(list(kinds)).T,
-            *np.array([["source" in kind, "noise" in kind] for kind in kinds.values()]).T,
+            ones,
+            others,
+            compete,
+            share,
             pair.astype(int),
             place.astype(int),
             factor.astype(np.float32),

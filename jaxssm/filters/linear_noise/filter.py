@@ -167,7 +167,8 @@ class LinearNoise(Filter):
 
             # A row that takes no time and restarts no tally changes nothing.
             moves = row.window.duration > 0
-            moves |= functools.reduce(jnp.logical_or, map(jnp.any, row.resets.values()), False)
+            for reset in row.resets.values():
+                moves |= reset.any()
             state = lax.cond(moves, given_later, lambda: later)
             return state, predictor.as_state(state) | take(states.held, index)
 
@@ -211,7 +212,7 @@ def _obstacle(process: Process) -> str | None:
         change.value for event in network.events + network.repeats for change in event.assignments
     )
     drawn = [part.function for value in changes for part in parts(value) if isinstance(part, Call)]
-    drawn += [getattr(entry, "law", None) for entry in (*process.observations, *process.initial)]
+    drawn += [getattr(entry, "law", "") for entry in (*process.observations, *process.initial)]
     if heavy := [law for law in drawn if law in LAWS and LAWS[law].moments is None]:
         return f"the tails of {heavy[0]} are too heavy for a Gaussian"
     return None

@@ -182,7 +182,7 @@ def _fit(
     table = {**flattened(ends, 1), "loglik": maximum.scores, "standard_error": maximum.errors}
     best = {n: v[maximum.best] if v.ndim > 1 else float(v[maximum.best]) for n, v in ends.items()}
     best |= {
-        name: Each(dict(zip(surface.data, best[name].tolist(), strict=True)))
+        name: Each(dict(zip(surface.data, ends[name][maximum.best].tolist(), strict=True)))
         for name in surface.each
     }
     return Fit(

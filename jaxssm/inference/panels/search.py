@@ -60,7 +60,7 @@ class PanelSearch(Search):
     def _fitted(
         self, problem: PanelProblem, state: AdaptationState, label: str, least_particles: int | None
     ) -> "SiteState":
-        """Fit the sites around the mixture, and size the filter too if `least_particles` is given."""
+        """Fit the sites around the mixture, and with `least_particles` size the filter too."""
         seed, around = self.seed.child(label), state.mixture.widened(1.5)
         fitting = SiteFitting(problem, seed, self.filters, around)
 

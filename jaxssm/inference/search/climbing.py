@@ -93,7 +93,7 @@ class Climbing:
                 stride[k] = stride[k] / 4 * (step @ gradient[k] > _LEAST_GAIN)
                 continue
             if (bend := step @ fall) > 1e-3 * gain:
-                # Far from a peak the curvature changes fast, so an estimate that is too timid grows.
+                # Far from a peak the curvature changes fast, so a timid estimate grows.
                 inverse[k] *= max(1, min(bend / (fall @ inverse[k] @ fall), 4))
                 turn = np.eye(len(step)) - np.outer(step, fall) / bend
                 inverse[k] = turn @ inverse[k] @ turn.T + np.outer(step, step) / bend
@@ -149,7 +149,7 @@ class Climbing:
         return log_prior + estimate.loglik, estimate
 
     def _slopes(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log posterior and its gradient. Where that is not finite they are -inf and 0."""
+        """Return the log posterior and its gradient, or -inf and 0 where those are not finite."""
         (count, size), estimator = position.shape, self.estimator
         differenced = size <= MOST_DIFFERENCED
         step = _DIFFERENCE if differenced else 1e-6

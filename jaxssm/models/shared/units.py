@@ -70,7 +70,7 @@ class BoundPanel(NamedTuple):
         return self.units[0].process
 
     def rows(self) -> list[Row]:
-        """Return each unit's rows, with room for equally many pieces, and warn once of any doubt."""
+        """Return each unit's rows, with room for equally many pieces, and warn of any doubt."""
         tables = []
         for (label, data), bound in zip(self.panel.items(), self.units, strict=True):
             with naming(label):
@@ -84,9 +84,10 @@ class BoundPanel(NamedTuple):
         """Return the warnings about the first unit that has any, and name the others."""
         pairs = zip(self.panel.items(), self.units, strict=True)
         found = {label: cautions_about(b.model, b.process, data) for (label, data), b in pairs}
-        first, *others = [label for label, texts in found.items() if texts] or [None]
-        also = f" There is such doubt about {quoted(others)} too." * bool(others)
-        return [f"In the unit {first!r}: {text}{also}" for text in found.get(first, ())]  # type: ignore[arg-type]
+        if not (doubtful := [label for label, texts in found.items() if texts]):
+            return []
+        also = f" There is such doubt about {quoted(doubtful[1:])} too." * (len(doubtful) > 1)
+        return [f"In the unit {doubtful[0]!r}: {text}{also}" for text in found[doubtful[0]]]
 
     def params(self, varying: Mapping[str, Array], runs: int) -> tuple[dict[str, Array], ...]:
         """Return what `BoundModel.params` does, for each unit."""
@@ -128,7 +129,7 @@ def by_unit(each: Each, panel: Panel, where: str) -> list[Any]:
         return [values] * len(panel)
     if len(values) != len(panel):
         raise ModelError(
-            f"{where} has {len(values)} values, but there are {len(panel)} units. Give one for each."
+            f"{where} has {len(values)} values, but there are {len(panel)} units. Give one each."
         )
     return list(values)
 

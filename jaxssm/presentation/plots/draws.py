@@ -134,7 +134,12 @@ def overlaid(results: Mapping[str, Arrays], names: Names, ax: Any) -> Any:
         for number, (result, draws) in enumerate(by_result.items()):
             if label in draws:
                 colour = style.COLOURS[number % len(style.COLOURS)]
-                outline = {"fill": False, "color": colour, "alpha": 1, "linewidth": 1.5}
+                outline: dict[str, Any] = {
+                    "fill": False,
+                    "color": colour,
+                    "alpha": 1,
+                    "linewidth": 1.5,
+                }
                 _histogram(panel, draws[label].astype(float), log, str(result), **outline)
         style.value_axis(panel, "x", label, log)
         panel.set(ylabel="density", yticks=[])
@@ -167,7 +172,7 @@ def _histogram(
         width = np.ceil((high - low) / bins)
         edges = np.arange(np.ceil(low) - 0.5, high + width, width)
     heights = np.histogram(scaled, edges)[0] / (scaled.size * np.diff(edges))
-    look = {"fill": True, "color": style.BLUE, "alpha": 0.55} | look
+    look = {"fill": True, "color": style.BLUE, "alpha": 0.55, **look}
     ax.stairs(heights, 10**edges if log else edges, label=label, **look)
     return edges, heights.max()
 

@@ -81,5 +81,9 @@ def data_points(ax: Axes, times: np.ndarray, values: np.ndarray, dated: bool) ->
     # Blank rows after the last value only extend the table, and were not missed.
     missed = ~np.isin(times, times[present]) & (times < times[present].max(initial=-np.inf))
     if missed.any():
-        marks = {"color": RED, "ms": 5, "clip_on": False, "transform": ax.get_xaxis_transform()}
+        marks: dict[str, Any] = {
+            "color": RED,
+            "clip_on": False,
+            "transform": ax.get_xaxis_transform(),
+        }
         ax.plot(x[missed], np.zeros(missed.sum()), "x", label="no report", **marks)
