@@ -1,4 +1,4 @@
-"""`infer` on panels of single-cell traces, with a shared decay and a transcription rate for each."""
+"""`infer` on panels of single-cell traces, with shared decay and each cell's own transcription."""
 
 import jax
 import numpy as np

@@ -29,7 +29,7 @@ class Info(NamedTuple):
     exhausted: Array
     # 1 where the model was at fault, with a negative or NaN hazard or density.
     faults: Array
-    # The index of the first row that no particle survived, or -1. In a panel's total it is a unit's.
+    # The index of the first row that no particle survived, or -1. In a panel it is a unit's.
     dead_row: Array
     # The work that the run took, counted in simulated events.
     events: Array
@@ -64,7 +64,7 @@ def loglik(
         repeats: The number of independent estimates at each set of parameters.
         batched: Whether the leading axis of `params` runs over sets of parameters. A scalar is then
             shared by all of them.
-        by_unit: Whether to return a dict with the result for each unit of a panel, and not the total.
+        by_unit: Whether to return a dict with the result for each unit of a panel, not the total.
         info: Whether to return an `Info` too, which says what happened in each run.
         devices: The devices that share the work: a number of them, "all", or a list of JAX devices.
             None uses the default device.

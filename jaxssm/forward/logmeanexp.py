@@ -15,14 +15,14 @@ class LogMean(NamedTuple):
 
 
 def logmeanexp(estimates: Any, axis: int = -1) -> LogMean:
-    """Average independent estimates on the natural scale, where they are unbiased, without underflow.
+    """Average estimates on the natural scale, where they are unbiased, without underflow.
 
     Args:
         estimates: Log-likelihood estimates, such as those of `loglik(..., repeats=100)`.
         axis: The axis along which to average.
 
     Returns:
-        The log of the mean as `value`, and its `standard_error` by the delta method. An error near 1
+        The log of the mean as `value`, and its `standard_error` (delta method). An error near 1
             means that one estimate carries the mean, and is then too small. It is NaN where there
             is only one estimate, or where all are `-inf`.
 
@@ -36,7 +36,8 @@ def logmeanexp(estimates: Any, axis: int = -1) -> LogMean:
         logs = np.zeros(0)
     if not logs.size or not (logs < np.inf).all():
         raise ModelError(
-            f"logmeanexp takes an array of log-likelihoods, without NaN, and one of its axes, not {estimates!r:.60}."
+            f"logmeanexp takes an array of log-likelihoods, without NaN, and one of its axes, "
+            f"not {estimates!r:.60}."
         )
     count = logs.shape[-1]
     value = logsumexp(logs, axis=-1) - math.log(count)

@@ -89,8 +89,8 @@ def profile(
         )
     if errors[matters].max() > 0.5:
         warnings.append(
-            f"Near the top the points have errors of up to {errors[matters].max():.2g}, so they may "
-            f"be too low. Give a larger filter than {filter}."
+            f"Near the top the points have errors of up to {errors[matters].max():.2g}, so they "
+            f"may be too low. Give a larger filter than {filter}."
         )
     for text in warnings:
         warn(text)

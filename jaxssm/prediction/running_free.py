@@ -107,7 +107,8 @@ class Scenario(NamedTuple):
             for time in event.trigger.times:
                 if set(names(time)) - (params.keys() - set(new.network.changed_parameters)):
                     raise ModelError(
-                        "The time of an added event must not change along a path. Give a time or a date."
+                        "The time of an added event must not change along a path. "
+                        "Give a time or a date."
                     )
                 with on_host():
                     times.append(float(jnp.min(evaluate(time, new.scope(params)))))

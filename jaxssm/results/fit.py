@@ -38,8 +38,9 @@ class Fit:
 
     def __repr__(self) -> str:
         error = f" ± {self.standard_error:.3f}" if self.standard_error else ""
+        digits: Any = {"float": "{:.6g}".format}
         values = (
-            f"  {name}: {np.array2string(np.asarray(_plain(v)), formatter={'float': '{:.6g}'.format})}"
+            f"  {name}: {np.array2string(np.asarray(_plain(v)), formatter=digits)}"
             for name, v in self.params.items()
         )
         notes = [

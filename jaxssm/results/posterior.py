@@ -243,7 +243,7 @@ class Posterior:
             progress: Whether to show a progress bar over a panel's units.
 
         Returns:
-            A table by time and column, and for a panel by unit too. It has the value `observed`, the
+            A table by time and column, and for a panel by unit. It has the value `observed`, the
                 prediction's `lower`, `median` and `upper`, the randomised `pit`, which should be
                 uniform, the `log_score`, the `crps`, and whether the value is `surprising`.
         """
@@ -294,7 +294,8 @@ class Posterior:
         """
         if isinstance(self.data, Panel) and self.data.covariates:
             raise ModelError(
-                "The units have covariates of their own. Use posterior.unit(label).with_covariates(...)."
+                "The units have covariates of their own. "
+                "Use posterior.unit(label).with_covariates(...)."
             )
         model = self._needs("with_covariates", "model")
         if (old := getattr(model, "covariates", None)) is None:
@@ -365,7 +366,7 @@ class Posterior:
     ) -> Any:
         """Plot the median and the 50% and 90% bands from `predict`, over the data.
 
-        Within the data, incidence keeps the data's windows. Each unit of a panel has its own panels.
+        Within the data, incidence keeps the data's windows. A panel's units are drawn apart.
 
         Args:
             key: An integer seed or a JAX key.
@@ -411,7 +412,7 @@ class Posterior:
         return fit(cases, len(cases) // len(units), times, names, ax)
 
     def plot_check(self, key: Key = 0, *, progress: bool | None = None, ax: Any = None) -> Any:
-        """Plot how far each value lies from its prediction in `check`, and the histogram of the PITs.
+        """Plot how far each value lies from its prediction in `check`, and the PITs' histogram.
 
         Args:
             key: An integer seed or a JAX key.

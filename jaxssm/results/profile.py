@@ -139,7 +139,8 @@ class Profile:
 
     def __repr__(self) -> str:
         (low, high), errors = self._ends(0.95)[0], self.interval_error()
-        title = f"Profile of {self.name}: {self.estimate:.4g}, with a 95% interval from {low:.4g} to {high:.4g}"
+        title = f"Profile of {self.name}: {self.estimate:.4g}, "
+        title += f"with a 95% interval from {low:.4g} to {high:.4g}"
         title += f" (± {errors[0]:.2g} and {errors[1]:.2g})" * any(
             0 < error < np.inf for error in errors
         )

@@ -24,8 +24,8 @@ _NUDGE = 0.02
 # A parameter is tried at its implied bound of 0 by taking this from its log.
 _TO_ZERO = 12.0
 _STILL_CLIMBING = (
-    "The optimiser was still climbing when it stopped. Raise iterations, or run mle again from this "
-    "result."
+    "The optimiser was still climbing when it stopped. Raise iterations, or run mle again from "
+    "this result."
 )
 _ALONE = (
     "No two starts reached the same maximum, so there may be a higher one. Run mle again from this "

@@ -42,7 +42,7 @@ class Panels:
 
     @classmethod
     def for_series(cls, ax: Any, count: int, columns: int = 0, shared: bool = True) -> "Panels":
-        """Return wide panels. If the figure is new, they share their x axis where that is `shared`."""
+        """Return wide panels. In a new figure they have one x axis, if it is `shared`."""
         columns = columns or (1 if count < 4 else 2 if count < 9 else 3 if count < 25 else 5)
         panels = cls(
             ax, count, columns, (7.0 if columns == 1 else 4.8 if columns < 4 else 3.4, 2.3)
