@@ -26,11 +26,13 @@ nav:
   - A first fit: index.md
   - Writing models: models.md
   - Dimensions: dimensions.md
+  - Panels and hierarchical priors: panels.md
   - Recipes: recipes.md
   - Data: data.md
   - Simulators, time and events: simulators.md
   - SBML: sbml.md
   - Filters and samplers: choosing.md
+  - Before and after a fit: after.md
   - Diagnostics: diagnostics.md
   - Plots and conversions: plots.md
   - Saving and resuming: saving.md
