@@ -20,8 +20,8 @@ settings.load_profile("repeatable")
 @pytest.fixture(autouse=True)
 def quick_compiling(request, monkeypatch):
     """Narrower loops double the time to compile, and test_lanes shows that they change nothing."""
-    as_shipped = request.path.stem in ("test_lanes", "test_reference", "test_engine", "test_dsmts")
-    if not as_shipped:
+    as_shipped = ("test_lanes", "test_reference", "test_engine", "test_dsmts", "test_panels")
+    if request.path.stem not in as_shipped:
         monkeypatch.setattr(lanes, "_NARROWEST", 2**31)
 
 

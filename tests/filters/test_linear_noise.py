@@ -117,10 +117,11 @@ def test_an_outbreak_among_a_million_is_within_a_nat_of_a_large_filter():
 @pytest.mark.slow
 def test_the_gradient_holds_through_many_steps_and_an_events_time():
     model = CHAIN.replace(
-        reactions=CHAIN.reactions.replace("0.7", "fast"), events=[ssm.Event("t > when", {"k": 100})]
+        reactions=CHAIN.reactions.replace("0.7", "fast"),
+        events=[ssm.Event("t > when", {"k": 1000})],
     )
     # At this rate a row takes more steps than the gradient keeps at a time.
-    point = {"k": 200.0, "fast": 60.0, "when": 1.3}
+    point = {"k": 2000.0, "fast": 60.0, "when": 1.3}
     with jax.enable_x64():
 
         def loglik(params):

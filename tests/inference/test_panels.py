@@ -40,7 +40,7 @@ def exact(label, k):
 
 
 def test_units_that_differ_in_every_way_share_one_compilation():
-    rates, settings = {"c": 2.5, "a": 1.5, "b": 1.0}, {"filter": ssm.Bootstrap(512), "repeats": 64}
+    rates, settings = {"c": 2.5, "a": 1.5, "b": 1.0}, {"filter": ssm.Bootstrap(512), "repeats": 256}
     with compilations() as seen:
         found = ssm.loglik(0, ARRIVALS, PANEL, {"k": ssm.Each(rates)}, by_unit=True, **settings)
     assert len([text for text in seen if "estimate" in text]) == 1

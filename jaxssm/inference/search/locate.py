@@ -218,7 +218,12 @@ class Search:
         noise = tuning.measure(
             problem.estimator(filter, self.draws, True), seed, params, _PILOT_DRAWS, 1
         )
-        return noise.spent * self.draws > _COSTLY_PASS
+        # Most draws from a vague prior die out early, but one that fits has to follow the counts,
+        # with about two events for each step up or down.
+        observed = (name for entry in problem.process.observations for name in entry.columns)
+        columns = (problem.data[name] for name in observed)
+        followed = 2 * sum(np.abs(np.diff(c[np.isfinite(c)])).sum() for c in columns)
+        return max(noise.spent, followed * filter.particles) * self.draws > _COSTLY_PASS
 
     def _searched(
         self, wider: Problem, start: np.ndarray | None, peaks: Peaks | None
