@@ -16,7 +16,7 @@ CONTACT = 0.3 + 3 * np.exp(-np.abs(_AGES[:, None] - _AGES))
 MODEL = ssm.ReactionModel(
     """
     force[age] = beta[age] * sum(contact[age, b] * I[b] / N[b] for b in age)
-    infection[age]: S[age] -> E[age], rate = force[age]
+    infection[age]: S[age] -> E[age], hazard = force[age] * S[age]
     onset[age]:     E[age] -> I[age], rate = 1 / latent
     recovery[age]:  I[age] -> R[age], rate = 1 / infectious
     """,

@@ -1,4 +1,4 @@
-"""Fast, exact draws for the functions of a `StateSpaceModel`.
+"""Fast draws for the functions of a `StateSpaceModel`, exact up to the floats' precision.
 
 Write them for one particle, as with `jax.random`, and give each draw a key of its own. A filter
 then makes all its particles' draws in one batch. An invalid argument is an error where its value is
@@ -75,8 +75,8 @@ def gamma(key: Key, shape: Any) -> jax.Array:
         Floats, one for each entry of `shape`. For a shape far below 1 they may underflow to 0.
 
     References:
-        Marsaglia and Tsang (2000). A simple method for generating gamma variables. ACM Transactions
-            on Mathematical Software 26.
+        In float64 the method is that of Marsaglia and Tsang (2000). A simple method for generating
+            gamma variables. ACM Transactions on Mathematical Software 26.
     """
     shape = as_float(shape)
     valid = _checked(LAWS["Gamma"].valid(shape, 1), "gamma", "a finite shape from 0 up")

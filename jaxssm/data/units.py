@@ -1,5 +1,6 @@
 """Long tables, with one row per unit and time, as one table per unit."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxssm.data.headers import find_column
 from jaxssm.data.spreading import label_texts
 from jaxssm.data.table import Data, from_columns
 from jaxssm.data.time.axis import TimeOptions, read_time_axis
-from jaxssm.runtime.errors import DataError, suggest
+from jaxssm.runtime.errors import DataError, suggest, warn
 
 
 def split_by_unit(
@@ -36,6 +37,7 @@ def split_by_unit(
         raise DataError(f"Besides {column!r}, a panel needs a column of times and one of values.")
     numbers = np.arange(1, len(cells) + 1) if rows is None else np.asarray(rows)
     owners, labels = pd.factorize(np.array(label_texts(column, cells, numbers)))
+    _warn_of_lookalikes(column, labels)
     # All the rows together settle the order of day and month, and the calendar of weeks. The labels
     # come last, where they tell the series apart but are not taken for the times.
     axis = read_time_axis(columns | {column: cells}, options, rows)
@@ -48,3 +50,16 @@ def split_by_unit(
         times = axis._replace(times=axis.times[own])
         units[label] = from_columns(part, options, numbers[own].tolist(), spread, times)
     return units, column
+
+
+def _warn_of_lookalikes(column: str, labels: Iterable[str]) -> None:
+    """A slip in typing would split one series in two. But genotypes do differ by case alone."""
+    seen: dict[str, str] = {}
+    for label in map(str, labels):
+        plain = "".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        if seen.setdefault(plain, label) != label:
+            warn(
+                f"Column {column!r} has both {seen[plain]!a} and {label!a}, which are read as two "
+                "units. If they are one, spell them alike."
+            )
+            return

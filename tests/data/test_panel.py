@@ -37,6 +37,12 @@ def test_one_units_dates_settle_the_order_of_day_and_month_for_all():
     assert panel.to_frame().index[0] == ("a", pd.Timestamp("2024-02-01"))
 
 
+@pytest.mark.parametrize("slip", ["LÉON", "Léon.", "Le\u0301on", "\uff2céon"])
+def test_labels_that_look_alike_are_warned_of(slip):
+    with pytest.warns(ssm.RunWarning, match="read as two units"):
+        assert len(read(f"town,t,y\nLéon,1,2\n{slip},2,3", unit="town")) == 2
+
+
 def test_units_can_be_spread_too():
     text = "town,day,age,y\na,1,young,1\na,1,old,2\nb,2,young,3\nb,2,old,4"
     assert read(text, unit="town", spread="age")["b"]["y[old]"].tolist() == [4]

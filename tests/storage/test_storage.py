@@ -225,10 +225,12 @@ def test_files_of_format_version_1_still_open(tmp_path):
         )
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["infer", *CALLS])
-def test_checkpoints_of_format_version_2_still_resume(name, tmp_path):
+def test_checkpoints_of_later_format_versions_still_resume(name, version, tmp_path):
     infer = functools.partial(ssm.infer, filter=ssm.Bootstrap(8), ess=100, max_particles=8)
-    (path := tmp_path / name).write_bytes((SAVED / f"{name}_checkpoint_v2.jaxssm").read_bytes())
+    saved = SAVED / f"{name}_checkpoint_v{version}.jaxssm"
+    (path := tmp_path / name).write_bytes(saved.read_bytes())
     resumed = CALLS.get(name, infer)(0, MODEL, DATA, PRIORS, checkpoint=path)
     assert resumed.draws["k"].shape[1] == (256 if name == "smc2" else 400)
 
@@ -238,6 +240,13 @@ def test_a_result_of_format_version_2_still_opens():
     assert (found.draws["k"].mean(), found.log_evidence) == pytest.approx((1.2458296, -6.627218))
     assert found.diagnostics["modes"] == [{"place": {"k": pytest.approx(1.2426578)}, "share": 1}]
     assert len(found.update(0, DATA).data) == len(DATA)
+
+
+def test_a_panels_result_of_format_version_3_still_opens():
+    found = ssm.load(SAVED / "panel_result_v3.jaxssm")
+    assert (found.draws["k[b]"].mean(), found.log_evidence) == pytest.approx((1.068487, -27.141398))
+    assert {label: len(table) for label, table in found.data.items()} == {"a": 8, "b": 5}
+    np.testing.assert_array_equal(found.unit("b").draws["k"], found.draws["k[b]"])
 
 
 KILLED = """

@@ -99,7 +99,11 @@ class SiteFitting:
         felt = np.flatnonzero(self._felt)
         count = max(64, quadratic_terms(len(felt) + state.sites.centre.shape[1]))
         problem = self.problem.proposing(state.sites, _FITTING_DRAWS)
-        position = self.around.draw(seed.generator(), count)
+        # Where the prior has fallen steeply, the units' own rates would be absurd.
+        position = self.around.draw(seed.generator(), 2 * count)
+        log_prior = problem.priors.evaluate(position)[1]
+        is_remote = ~(log_prior > np.median(log_prior) - 3)
+        position = position[np.argsort(is_remote, kind="stable")[:count]]
         found = problem.estimator(state.choice.of(self.filters), count).weighed(
             seed, position, 0, units
         )

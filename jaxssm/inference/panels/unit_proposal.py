@@ -22,6 +22,7 @@ from jaxssm.runtime.random.streams import Seed
 
 # This share of the draws comes from the prior itself, which bounds the weights.
 _DEFENSIVE_SHARE, _WIDENING = 0.08, 1.1
+_HOPELESS_FALL = 25.0
 _NEWTON_STEPS, _PAGE = 3, 512
 
 
@@ -90,6 +91,16 @@ def conditional(
     return mean, factors[-1]
 
 
+def _log_chance(site: Sites, shared: Array, own: Array, mean: Array) -> Array:
+    """Return the log chance that a draw is simulated at all, by which its weight is divided.
+
+    The prior's far tail holds absurd rates, which the site already knows to be hopeless.
+    """
+    slope = site.slope + site.coupling @ shared
+    fall = (mean - own) @ (slope - site.curvature @ ((own + mean) / 2 - site.centre))
+    return -3 * jnp.log(jnp.maximum(fall / _HOPELESS_FALL, 1))
+
+
 @jax.jit
 @full_precision
 @functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0, 0))
@@ -102,8 +113,8 @@ def _propose(
     words: Array,
 ) -> Tree:
     given = known | prior_laws.evaluated(shared_entries, known, shared)[0]
-    choice, noise, *keys = jax.random.split(
-        jax.random.wrap_key_data(words, impl="threefry2x32"), 2 + len(entries)
+    choice, noise, roulette, *keys = jax.random.split(
+        jax.random.wrap_key_data(words, impl="threefry2x32"), 3 + len(entries)
     )
     earlier, parts = dict(given), []
     for entry, own_key in zip(entries, keys, strict=True):
@@ -114,9 +125,12 @@ def _propose(
     factor, share = factor / _WIDENING, jnp.where(usable, _DEFENSIVE_SHARE, 1)
     step = solve_triangular(factor, jax.random.normal(noise, mean.shape), trans="T", lower=True)
     own = jnp.where(jax.random.uniform(choice) < share, jnp.concatenate(parts), mean + step)
+    log_chance = jnp.where(usable, _log_chance(site, shared, own, mean), 0)
+    skipped = -jax.random.exponential(roulette) > log_chance
+    own = jnp.where(skipped, mean, own)
     values, log_prior = prior_laws.evaluated(entries, given, own)
     scores = factor.T @ (own - mean)
     log_gaussian = jnp.sum(jnp.log(jnp.diagonal(factor)) - (scores**2 + math.log(2 * math.pi)) / 2)
     log_ratio = -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) + log_gaussian - log_prior)
-    log_ratio = jnp.where(usable, log_ratio, 0)
+    log_ratio = jnp.where(skipped, -jnp.inf, jnp.where(usable, log_ratio - log_chance, 0))
     return own, values, jnp.where(jnp.isfinite(log_ratio + own.sum()), log_ratio, -jnp.inf)

@@ -270,6 +270,10 @@ class Search:
             sampler = Tempering(
                 problem, seed, filters, **settings, reference=reference, ends_when_stuck=True
             )
+            if peaks and trusted and reference is None and filters[0].is_noisy(problem.process):
+                sampler.most_events = self._most_events(
+                    sampler.estimator(choice._replace(place=0)), peaks
+                )
             failures = failures.plus(run(label, sampler).failures)
         if not endings and not peaks:
             # The last resort has more draws and a filter that grows. It names an impossible row.
@@ -281,6 +285,12 @@ class Search:
             )
             choice, failures = state.choice, failures.plus(state.failures)
         return choice, failures, endings
+
+    def _most_events(self, estimator: Estimator, peaks: Peaks) -> float | None:
+        """Bound the tempering's events. With many more it is slow, and the climb can see well."""
+        means = np.repeat(peaks.mixture.means, 8, axis=0)
+        found = estimator.run(self.seed.child("events"), self.problem.params(means), len(means))[0]
+        return 2 * float(found.events.max()) if np.isfinite(found.loglik).any() else None
 
     def _rough_filter(self) -> FilterChoice:
         """Return a small filter, which is guided only if it must match a column exactly."""

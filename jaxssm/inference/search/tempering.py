@@ -5,10 +5,12 @@ reference^(1 - power) (prior x estimated likelihood)^power, and with SMC²'s mov
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxssm.filters.estimation import tuning
+from jaxssm.filters.estimation.estimator import Estimate, Estimator
 from jaxssm.inference.search.mixture import Mixture
 from jaxssm.inference.search.row_by_row import RowByRow
 from jaxssm.inference.shared import metropolis, weights
@@ -24,6 +26,22 @@ _STUCK_ACCEPTANCE = 0.15
 
 
 @dataclass
+class _Capped:
+    """An estimator that takes a run with too many events for impossible."""
+
+    estimator: Estimator
+    most_events: float
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.estimator, name)
+
+    def run(self, *arguments: Any) -> tuple[Estimate, Any]:
+        found, particle_states = self.estimator.run(*arguments)
+        last = np.where(found.events > self.most_events, -np.inf, found.last)
+        return found._replace(last=last), particle_states
+
+
+@dataclass
 class Tempering(RowByRow):
     """It takes the data as one row. The history holds the power and the ESS at each level."""
 
@@ -31,6 +49,12 @@ class Tempering(RowByRow):
     reference: Mixture | None = None
     # Whether to end early, once the filter's noise stops the moves. That suits a search.
     ends_when_stuck: bool = False
+    # A search may keep to where a run of the filter has no more events than this.
+    most_events: float | None = None
+
+    def estimator(self, choice: FilterChoice) -> Any:
+        estimator = super().estimator(choice)
+        return estimator if self.most_events is None else _Capped(estimator, self.most_events)
 
     def init(self) -> Smc2State:
         choice, seed = FilterChoice(0, self.filters[0].particles), self.seed.child("reference")
