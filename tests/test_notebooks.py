@@ -62,6 +62,8 @@ def run_first_cell(monkeypatch):
 
     def run(installed=False, plugin=None, gpu=False, backend="cpu"):
         pip_arguments, namespace = [], {}
+        # JAX must look for its plugins before they are mocked.
+        jax.devices()
 
         def magic(name, line):
             assert name == "pip"

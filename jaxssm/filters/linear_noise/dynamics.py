@@ -31,6 +31,8 @@ from jaxssm.simulators.tau_leap.simulator import TauLeap
 # A step may be wrong by these shares of an sd, of a mean, and of a variance.
 _OF_SD, _OF_MEAN, _OF_VARIANCE = 1e-3, 1e-5, 1e-3
 _MOST_PAIRS = 50_000
+# At these sizes of the state, a product with the whole stoichiometry is the fastest.
+_DENSE_SIZES = range(12, 256)
 # These are the classical Runge-Kutta stages, and one more at the result, which gives the error.
 _STAGE_TIMES, _STAGE_WEIGHTS = (0, 0.5, 0.5, 1, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6, 0)
 
@@ -92,7 +94,9 @@ class Dynamics:
         return jnp.concatenate([hazard.reshape(-1, *lanes) for hazard in hazards])
 
     def _change(self, firings: Array) -> Array:
-        network = self.vector.network
+        network, size = self.vector.network, self.vector.size
+        if size in _DENSE_SIZES and len(firings) <= 4 * size:
+            return jnp.tensordot(self._stoichiometry.astype(firings.dtype), firings, 1)
         return self.vector.of(network.net(network.by_reaction(firings)), firings.shape[1:])
 
     def _runge_kutta(
@@ -180,10 +184,7 @@ class Dynamics:
         entries, places, losses = self._consumed
         taken = added_at(len(state), places, rows_at(means, entries) * losses[:, None, None])
         shares = rows_at(taken / jnp.maximum(state, 1e-6), self._sources.clip(0))
-        shares = jnp.where((self._sources >= 0)[:, None, None], shares, 0)
-        safe = jnp.clip(shares, 1e-2, 1e6)
-        series = 1 - shares * (1 / 2 - jnp.minimum(shares, 1) / 6)
-        return jnp.where(shares < 1e-2, series, stay_and_leave(safe)[1] / safe)
+        return _fired(jnp.where((self._sources >= 0)[:, None, None], shares, 0))
 
     def _spread(self, covariances: Array) -> Array:
         """Returns S C S', for the covariances C of the pairs."""
@@ -214,10 +215,10 @@ class Dynamics:
         return sources
 
     @functools.cached_property
-    def _pairs(self) -> _Pairs:
-        network, count = self.vector.network, self.vector.network.first_entries[-1]
-        moves: list[list[tuple[int, float]]] = [[] for _ in range(count)]
-        groups: dict[tuple[str, float], list[int]] = defaultdict(list)
+    def _moves(self) -> list[list[tuple[int, float]]]:
+        """For each entry of each reaction, the places that it changes, and by how much."""
+        network = self.vector.network
+        moves: list[list[tuple[int, float]]] = [[] for _ in range(network.first_entries[-1])]
         for j, reaction in enumerate(network.reactions):
             entries = range(*network.first_entries[j : j + 2])
             for place, change in network.moves[j]:
@@ -225,6 +226,22 @@ class Dynamics:
                     entries, self.vector.positions(place, reaction.shape), strict=True
                 ):
                     moves[entry].append((at, change))
+        return moves
+
+    @functools.cached_property
+    def _stoichiometry(self) -> np.ndarray:
+        matrix = np.zeros((self.vector.size, len(self._moves)))
+        for entry, moves in enumerate(self._moves):
+            for at, change in moves:
+                matrix[at, entry] += change
+        return matrix
+
+    @functools.cached_property
+    def _pairs(self) -> _Pairs:
+        network, moves, count = self.vector.network, self._moves, len(self._moves)
+        groups: dict[tuple[str, float], list[int]] = defaultdict(list)
+        for j, reaction in enumerate(network.reactions):
+            entries = range(*network.first_entries[j : j + 2])
             if reaction.noise:
                 sources = np.ravel(np.asarray(constant_values(reaction.noise.sources)))
                 for entry, source in zip(entries, sources, strict=True):
@@ -262,3 +279,17 @@ class Dynamics:
     def check(self) -> None:
         """Raises `ModelError` for a network that is too large."""
         _ = self._pairs
+
+
+@jax.custom_jvp
+def _fired(shares: Array) -> Array:
+    safe = jnp.clip(shares, 1e-2, 1e6)
+    series = 1 - shares * (1 / 2 - jnp.minimum(shares, 1) / 6)
+    return jnp.where(shares < 1e-2, series, stay_and_leave(safe)[1] / safe)
+
+
+@_fired.defjvp
+def _fired_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The slope is found once, and not again for each row of the covariance."""
+    value, slope = jax.jvp(_fired.fun, primals, (jnp.ones_like(primals[0]),))
+    return value, slope * tangents[0]

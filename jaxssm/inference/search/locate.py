@@ -259,6 +259,13 @@ class Search:
                 # What fails outside the user's priors is no concern of theirs.
                 failures = state.failures if wider is problem else failures
         references: dict[str, Mixture | None] = {"tempering": None}
+        if (
+            trusted
+            and problem.priors.size > MOST_DIFFERENCED
+            and isinstance(filters[0], LinearNoise)
+        ):
+            # The climb saw this very likelihood, and among so many parameters it searches better.
+            references = {}
         if start is not None:
             generator = self.seed.child("start").generator()
             near = modes.fit_modes(generator, start, self._guess())

@@ -23,7 +23,9 @@ def check(table: pd.DataFrame, ax: Any) -> Any:
     for number, column in enumerate(columns):
         own, is_named = (cells["column"] == column).to_numpy(), 1 < len(columns) <= len(colours)
         colour, label = colours[number * is_named], column if is_named else None
-        series.plot(x[own], scores[own], "o", ms=3, color=colour, label=label)
+        series.plot(
+            x[own], scores[own], "o", ms=4 if len(cells) < 200 else 2, color=colour, label=label
+        )
     series.axhspan(-1.96, 1.96, color=style.GREY, alpha=0.12, linewidth=0, label="95% expected")
     if (odd := cells["surprising"].to_numpy()).any():
         series.plot(x[odd], scores[odd], "o", ms=9, mfc="none", color=style.RED, label="surprising")
@@ -33,12 +35,13 @@ def check(table: pd.DataFrame, ax: Any) -> Any:
         series.annotate(
             text, (x[k], scores[k]), (7, -3), textcoords="offset points", fontsize="small"
         )
-    style.value_axis(series, "y", "sds above the prediction")
+    style.value_axis(series, "y", "normal score of the PIT")
 
     counts, edges = np.histogram(cells["pit"], _BINS, (0, 1))
     histogram.stairs(counts, edges, fill=True, color=style.BLUE, alpha=0.55)
     low, high = np.ceil(bdtrik([0.025, 0.975], len(cells), 1 / _BINS))
-    histogram.axhspan(low, high, color=style.GREY, alpha=0.12, linewidth=0)
+    histogram.axhspan(low, high, color=style.GREY, alpha=0.12, linewidth=0, zorder=0)
     style.value_axis(histogram, "x", "PIT: flat is good, a U is too confident")
-    style.value_axis(histogram, "y", "cells", whole=True)
+    style.value_axis(histogram, "y", "values", whole=True)
+    histogram.set_xticks([0, 0.5, 1])
     return panels.finish()

@@ -117,6 +117,7 @@ def autocorrelations(by_name: Arrays, names: Names, lags: int, ax: Any) -> Any:
         panel.set_title(label, loc="left", fontsize="medium")
         style.value_axis(panel, "x", "lag", whole=True)
         style.value_axis(panel, "y", "autocorrelation")
+        panel.set_yticks([0, 0.5, 1])
     return panels.finish()
 
 

@@ -61,7 +61,11 @@ class Panels:
         handles, labels = list(entries.values()), list(entries)
         if entries and self.is_new:
             self.flat[0].figure.legend(
-                handles, labels, loc="outside upper center", ncols=5, frameon=False
+                handles,
+                labels,
+                loc="outside upper center",
+                ncols=5 if len(labels) != 6 else 3,
+                frameon=False,
             )
         elif entries:
             # The rest of the user's figure is not ours to draw on.

@@ -40,6 +40,9 @@ def profile(
     drop = curve.max() - cutoff
     bottom, top = panel.get_ylim()
     panel.set_ylim(max(bottom, cutoff - 5 * drop), min(top, curve.max() + drop))
+    if len(below := shown[shown["loglik"] < panel.get_ylim()[0]]):
+        floor = np.full(len(below), panel.get_ylim()[0])
+        panel.plot(below.index, floor, "kv", ms=4, clip_on=False, label="far below")
     style.value_axis(panel, "x", str(table.index.name), log and style.spans_decades(places))
     style.value_axis(panel, "y", "log-likelihood")
     return panels.finish()
