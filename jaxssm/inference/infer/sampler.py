@@ -120,7 +120,9 @@ def infer(
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, call)
 
     limit = None if end is None else (began, end)
-    located = search_of(problem, seed, filters, most, progress, saved, limit, linear_noise).locate(
+    search = search_of(problem, seed, filters, most, progress, saved, limit, linear_noise)
+    search.may_bend = True
+    located = search.locate(
         positions, sizes_filter=True, least_particles=1 if filter is None else filter.particles
     )
     weighing = Weighing(located.adaptation, seed.child("weighing"), ess, end)

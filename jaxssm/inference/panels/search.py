@@ -47,6 +47,8 @@ class PanelSearch(Search):
         self.complete = search.complete
         if not problem.each:
             return self.adapted(problem, state, "adapting", sizes_filter, least_particles)
+        # The search simulates the far tails of the units' priors. Later stages count what matters.
+        state = state._replace(failures=state.failures._replace(exhausted=0, exhausted_status=0))
         fit = self._fitted(problem, state, "units", None)
         rough = self.adapted(problem.proposing(fit.sites, ROUGH_DRAWS), state, "adapting units")
         state = rough.state._replace(rounds=0, rounds_with_filter=0, tunings=0, ended=False)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxssm.filters.estimation import loop
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
 from jaxssm.inference.search import modes
+from jaxssm.inference.search.bending import Bend
 from jaxssm.inference.search.mixture import Mixture, joined
 from jaxssm.inference.shared.problem import Problem
 from jaxssm.inference.shared.weights import normalised
@@ -55,14 +56,16 @@ class Climbing:
     candidates: np.ndarray
 
     @property
+    def _is_large(self) -> bool:
+        return self.problem.priors.size > MOST_DIFFERENCED
+
+    @property
     def _most_steps(self) -> int:
         return 60 + 8 * self.problem.priors.size
 
     def init(self) -> ClimbState:
         heights, size = self._heights(self.candidates)[0], self.problem.priors.size
-        half = max(_FEWEST_STARTS, self.estimator.runs_per_block) // (
-            1 if size > MOST_DIFFERENCED else 2
-        )
+        half = max(_FEWEST_STARTS, self.estimator.runs_per_block) // (1 if self._is_large else 2)
         order = np.argsort(-heights, kind="stable")[: np.isfinite(heights).sum()]
         others = self.seed.generator().permutation(order[half:])[:half]
         position = self.candidates[np.concatenate([order[:half], others])]
@@ -104,6 +107,12 @@ class Climbing:
             stride[k] = min(3 * stride[k], 1) * (pace[k] > _LEAST_GAIN)
         # A start is given up if, at its pace, it could not come near the best in the steps left.
         stride *= height + pace * (self._most_steps - state.steps) > height.max() - _ROOM
+        # It also ends once it has joined the best, as far as that one's curvature can tell.
+        best = height.argmax()
+        offsets = position - position[best]
+        squares = np.einsum("ki,ij,kj->k", offsets, np.linalg.pinv(inverse[best]), offsets)
+        near = position.shape[1] / 2
+        stride *= (squares > near) | (height < height[best] - near) | (squares == 0)
         return ClimbState(position, height, gradient, inverse, stride, pace, state.steps + 1)
 
     def peaks(self, state: ClimbState) -> Peaks | None:
@@ -123,15 +132,23 @@ class Climbing:
         notices = self._heights(mixture.means)[1].notices
         return Peaks(mixture, bool(notices.max() <= _SCARCE_SHARE * self.estimator.length))
 
+    def bend(self, peaks: Peaks) -> Bend | None:
+        """Fit the ridge through the only peak, if there are too many parameters for a mixture."""
+        if not (self._is_large and peaks.trusted and peaks.mixture.mode_count == 1):
+            return None
+        return Bend.fit(*peaks.mixture.moments(), lambda position: self._slopes(position)[1])
+
     def _covariance(self, peak: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """Measure the curvature over about one sd, in a few rounds that begin from a guess."""
+        """Measure the curvature at a peak, in a few rounds that begin from a guess."""
+        # Differences need steps of about one sd. Exact gradients can stay on a curved ridge.
+        rounds, reach = (2, 0.1) if self._is_large else (3, 1.0)
         widest = np.diag(1 / (4 * np.var(self.candidates, axis=0).clip(1e-12, 25)))
-        for _ in range(3):
+        for _ in range(rounds):
             values, axes = np.linalg.eigh(covariance)
             steps = (axes * np.sqrt(values.clip(1e-12 * values.max(), 1))).T
-            up, down = np.split(self._slopes(peak + np.concatenate([steps, -steps]))[1], 2)
+            up, down = np.split(self._slopes(peak + reach * np.concatenate([steps, -steps]))[1], 2)
             # In units of the steps, a perfect guess gives the identity.
-            bends = (down - up) @ steps.T / 2
+            bends = (down - up) @ steps.T / (2 * reach)
             values, axes = np.linalg.eigh((bends + bends.T) / 2)
             inverse_steps = np.linalg.inv(steps)
             precision = (
@@ -151,7 +168,7 @@ class Climbing:
     def _slopes(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log posterior and its gradient, or -inf and 0 where those are not finite."""
         (count, size), estimator = position.shape, self.estimator
-        differenced = size <= MOST_DIFFERENCED
+        differenced = not self._is_large
         step = _DIFFERENCE if differenced else 1e-6
         offsets = step * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
         around = (position[:, None] + offsets).reshape(-1, size)

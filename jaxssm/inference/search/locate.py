@@ -20,6 +20,7 @@ from jaxssm.filters.protocol import Filter
 from jaxssm.inference.search import modes
 from jaxssm.inference.search.adaptation import Adaptation, AdaptationState
 from jaxssm.inference.search.batches import Batch
+from jaxssm.inference.search.bending import Bend
 from jaxssm.inference.search.climbing import MOST_DIFFERENCED, Climbing, Peaks
 from jaxssm.inference.search.mixture import Mixture, joined, squared_distance
 from jaxssm.inference.search.row_by_row import RowByRow, widened
@@ -138,17 +139,21 @@ class Search:
     # When the call began and when its time is up, by `time.monotonic`.
     time_limit: tuple[float, float] | None = None
     linear_noise: bool | None = None
+    # Whether the result may have coordinates of its own, which only its own `problem` can read.
+    may_bend: bool = False
 
     def __post_init__(self) -> None:
         self.draws = max(SEARCH_DRAWS, _DRAWS_PER_PARAMETER * self.problem.priors.size)
         self.complete, self.climbed = True, False
+        self.bend: Bend | None = None
 
     def locate(
         self, start: np.ndarray | None = None, sizes_filter: bool = False, least_particles: int = 1
     ) -> Located:
         """Search, also from the positions `start`, and fit a proposal to the modes found."""
         first = self.first_state(start)
-        return self.adapted(self.problem, first, "adapting", sizes_filter, least_particles)
+        problem = self.bend.applied_to(self.problem) if self.bend else self.problem
+        return self.adapted(problem, first, "adapting", sizes_filter, least_particles)
 
     def first_state(self, start: np.ndarray | None) -> AdaptationState:
         """Run the searches, and return a mixture with equal shares for all the modes they found."""
@@ -156,6 +161,8 @@ class Search:
         wider = widened(self.problem, self.seed.child("widening"), filter, self.draws)
         peaks = self._peaks(wider, start)
         choice, failures, endings = self._searched(wider, start, peaks)
+        if self.bend:
+            endings = [self.bend.straightened(ending) for ending in endings]
         generator, guess = self.seed.child("modes").generator(), self._guess()
         found = [modes.fit_modes(generator, ending, guess) for ending in endings]
         parts = [mode for mixture in found for mode in mixture.by_mode()]
@@ -205,7 +212,10 @@ class Search:
             candidates = np.concatenate([candidates, start[:32]])
         climbing, self.climbed = Climbing(problem, estimator, seed, candidates), True
         peaks = climbing.peaks(self.staged(climbing, climbing.init, "climbing"))
-        return peaks._replace(trusted=True) if peaks and is_given else peaks
+        if peaks and is_given:
+            peaks = peaks._replace(trusted=True)
+        self.bend = climbing.bend(peaks) if peaks and self.may_bend else None
+        return peaks
 
     def _pays(self, approximation: Estimator, seed: Seed) -> bool:
         """Say whether the other searches would take longer than compiling and climbing does."""
