@@ -28,7 +28,7 @@ def logmeanexp(estimates: Any, axis: int = -1) -> LogMean:
 
     >>> value, error = logmeanexp([-3800.0, -3801.0, -3802.0])
     >>> round(value, 2), round(error, 2)
-    (-3800.69, 0.51)
+    (-3800.69, 0.52)
     """
     try:
         logs = np.moveaxis(np.atleast_1d(np.asarray(estimates, float)), axis, -1)

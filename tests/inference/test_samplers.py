@@ -445,7 +445,7 @@ def test_a_progress_bar_appears_only_when_wanted(capsys):
         (ssm.smc2, ARRIVALS, dist.Uniform(2, 1, validate_args=False), "lower end first|invalid"),
         (ssm.smc2, ARRIVALS, dist.Gamma(-1, 1, validate_args=False), "invalid concentration"),
         (ssm.pmmh, ARRIVALS, 1.0, "nothing to infer"),
-        (ssm.nuts, ARRIVALS, dist.Gamma(1, 1), "use pmmh or smc2"),
+        (ssm.nuts, ARRIVALS, dist.Gamma(1, 1), "use infer, pmmh or smc2"),
         (ssm.storvik, ARRIVALS, dist.LogNormal(0, 1), "dist.Gamma"),
         (
             ssm.storvik,
