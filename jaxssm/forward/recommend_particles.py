@@ -91,5 +91,5 @@ def recommend_particles(
     ]
     index = pd.Index(sorted(sizes), name="particles")
     return Recommendation(
-        best.filter, pd.DataFrame([n[1:] for n in noises], index, ["variance", "dead", "cost"])
+        best.filter, pd.DataFrame([n[1:4] for n in noises], index, ["variance", "dead", "cost"])
     )

@@ -116,13 +116,15 @@ def test_an_outbreak_among_a_million_is_within_a_nat_of_a_large_filter():
 
 
 @pytest.mark.slow
-def test_the_gradient_holds_through_many_steps_and_an_events_time():
+@pytest.mark.parametrize("simulator", [ssm.Gillespie(), ssm.Langevin(0.02)], ids=str)
+def test_the_gradient_holds_through_many_steps_and_an_events_time(simulator):
     model = CHAIN.replace(
         reactions=CHAIN.reactions.replace("0.7", "fast"),
-        events=[ssm.Event("t > when", {"k": 1000})],
+        events=[ssm.Event("t > when", {"k": 100})],
+        simulator=simulator,
     )
-    # At this rate a row takes more steps than the gradient keeps at a time.
-    point = {"k": 2000.0, "fast": 60.0, "when": 1.3}
+    # With the fixed step a row takes more steps than the gradient keeps at a time.
+    point = {"k": 200.0, "fast": 0.6, "when": 1.31}
     with jax.enable_x64():
 
         def loglik(params):
