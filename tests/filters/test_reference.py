@@ -133,7 +133,7 @@ def test_eyam_posterior(reference):
         (ssm.smc2, {}),
         (ssm.pmmh, {}),
         (ssm.smc2, {"filter": ssm.Bootstrap(10), "draws": 1000}),
-        (ssm.pmmh, {"filter": ssm.Bootstrap(10), "draws": 1800, "warmup": 100}),
+        (ssm.pmmh, {"filter": ssm.Bootstrap(10), "draws": 5000, "warmup": 100}),
     ],
     ids=["smc2", "pmmh", "smc2 from 10", "pmmh from 10"],
 )
