@@ -76,6 +76,8 @@ def test_the_command_prints_a_summary_and_saves_a_plot(tmp_path, capsys):
 @pytest.mark.slow
 def test_the_command_keeps_compiled_code_unless_told_not_to(tmp_path):
     own = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    # NumPyro orders a law's arguments by their hashes, so the priors' small kernel has variants.
+    own["PYTHONHASHSEED"] = "0"
     command = [sys.executable, "-m", "jaxssm", "abakaliki", "--data", tmp_path / "own.csv"]
     (tmp_path / "own.csv").write_text("day,remaining\n1,119\n")
 
