@@ -5,6 +5,7 @@ import logging
 
 import jax
 import numpy as np
+from numpyro.diagnostics import effective_sample_size
 
 import jaxssm as ssm
 from jaxssm.models.reaction_model.model import network_of
@@ -38,10 +39,13 @@ def assert_mean(samples, expected):
 
 def assert_moments(draws, ess, mean, sd, least_ess=100):
     """A posterior's mean and sd, with the errors that its own ESS claims."""
-    draws = np.ravel(draws)
+    draws = np.asarray(draws)
     assert ess >= least_ess
     assert abs(draws.mean() - mean) <= SIGMAS * sd / np.sqrt(ess)
     squares = (draws - mean) ** 2
+    if ess > draws.size:
+        # Chains that swing from side to side are worth more for a mean, but less for a variance.
+        ess = effective_sample_size(np.atleast_2d(squares))
     assert abs(squares.mean() - sd**2) <= SIGMAS * squares.std() / np.sqrt(ess)
 
 

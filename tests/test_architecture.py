@@ -29,8 +29,10 @@ def foreign_private_names(source):
 
 
 def test_no_module_uses_anothers_private_names():
-    found = {str(path): foreign_private_names(path.read_text()) for path in MODULES}
-    assert not {path: names for path, names in found.items() if names}
+    found = {path: foreign_private_names(path.read_text()) for path in MODULES}
+    # This one is JAX's, and is read only under versions that are released already.
+    allowed = {"lapack.py": {"_platform_specific_lowerings"}}
+    assert {path.name: names for path, names in found.items() if names} == allowed
 
 
 @pytest.mark.parametrize("source", ["from a import _b", "model._clock", "f(_resume=1)"])

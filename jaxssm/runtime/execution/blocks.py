@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxssm.runtime.arrays import Tree, is_traced, take
+from jaxssm.runtime.execution.lapack import in_small_batches
 from jaxssm.runtime.execution.layout import Layout, blocks_in_flight
 from jaxssm.runtime.execution.precision import full_precision
 
@@ -87,7 +88,7 @@ class Kernel:
         def run_block(start: int) -> Tree:
             part = _block(batch, start, size)
             # These settings belong to the thread that made them.
-            with jax.enable_x64(x64), jax.default_device(device):
+            with jax.enable_x64(x64), jax.default_device(device), in_small_batches():
                 if mesh:
                     part = _placed(part, NamedSharding(mesh, PartitionSpec(_AXIS)))
                 return jax.tree.map(np.asarray, compiled(settings, shared, part))
