@@ -17,7 +17,8 @@ from jaxssm.runtime.execution.lapack import in_small_batches
 from jaxssm.runtime.execution.layout import Layout, blocks_in_flight
 from jaxssm.runtime.execution.precision import full_precision
 
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# YNNPACK's sums are very slow on a short last axis, and no kernel here gains from its products.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
 # Where blocks fill the cores, kernels split among them as well only get in each other's way.
 _WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _AXIS = "runs"
@@ -28,7 +29,7 @@ def _compiler_options(platform: str, spare_cores: bool) -> dict[str, Any] | None
     """Returns XLA's options for a CPU, or None on other devices or if XLA refuses them."""
     if platform != "cpu":
         return None
-    options: dict[str, Any] = _WIDE_VECTORS | ({} if spare_cores else _WHOLE_KERNELS)
+    options: dict[str, Any] = _CPU_OPTIONS | ({} if spare_cores else _WHOLE_KERNELS)
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
