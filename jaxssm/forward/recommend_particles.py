@@ -90,6 +90,5 @@ def recommend_particles(
         for n in sorted(sizes)
     ]
     index = pd.Index(sorted(sizes), name="particles")
-    return Recommendation(
-        best.filter, pd.DataFrame([n[1:4] for n in noises], index, ["variance", "dead", "cost"])
-    )
+    rows = [{"variance": n.variance, "dead": n.dead_share, "cost": n.cost} for n in noises]
+    return Recommendation(best.filter, pd.DataFrame(rows, index))

@@ -16,7 +16,7 @@ from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.protocol import Filter
 from jaxssm.inference.panels.problem import problem_of
 from jaxssm.inference.panels.search import search_of
-from jaxssm.inference.search.locate import Located
+from jaxssm.inference.search.located import Located
 from jaxssm.inference.search.starts import start_positions
 from jaxssm.inference.shared import filter_choice, metropolis
 from jaxssm.inference.shared.chain_warnings import chain_warnings

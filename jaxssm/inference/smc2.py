@@ -10,7 +10,8 @@ import pandas as pd
 from jaxssm.data.table import Data, row_name
 from jaxssm.filters.estimation import tuning
 from jaxssm.filters.protocol import Filter
-from jaxssm.inference.search.locate import Located, Search
+from jaxssm.inference.search.locate import Search
+from jaxssm.inference.search.located import Located
 from jaxssm.inference.shared import filter_choice, weights
 from jaxssm.inference.shared.checkpoint import Checkpoint, from_plain, to_plain
 from jaxssm.inference.shared.driver import drive

@@ -177,11 +177,7 @@ def evaluate(expression: Expression, scope: Mapping[str, Array]) -> Array:
         case Call("take", (array, *indices)):
             return take_entries(evaluate(array, scope), indices, scope)
         case Call("total", (array,)):
-            terms = against_lanes(evaluate(array, scope), 1, lane_rank(scope))
-            # XLA's own sum is very slow on a last axis of one, as in a filter without particles.
-            if terms.shape[-1] == 1 and 1 < len(terms) <= 16:
-                return sum(terms[1:], terms[0])
-            return terms.sum(axis=0)
+            return against_lanes(evaluate(array, scope), 1, lane_rank(scope)).sum(axis=0)
     assert isinstance(expression, Call)
     return apply_function(expression.function, [evaluate(arg, scope) for arg in expression.args])
 

@@ -9,7 +9,6 @@ from scipy import stats
 from scipy.linalg import expm
 
 import jaxssm as ssm
-from jaxssm.inference.search.bending import Bend
 
 NAN, LNA = np.nan, ssm.LinearNoise()
 CHAIN = ssm.ReactionModel(
@@ -182,48 +181,6 @@ def test_infer_stays_exact_where_the_approximation_that_it_climbs_is_poor():
     assert abs(posterior.log_evidence + 62.812) < SIGMAS * error
     with pytest.warns(ssm.RunWarning, match="'I' is expected to number under 5"):
         ssm.infer(0, study.model, study.data, study.priors, filter=LNA, ess=100)
-
-
-@pytest.mark.slow
-def test_infer_climbs_by_the_gradient_to_a_conjugate_posterior_of_many_rates():
-    model = ssm.ReactionModel(
-        "arrival[g]: 0 -> X[g], rate = k[g]",
-        dims={"g": 10},
-        initial={"X": 10},
-        observe={"n[g]": "Poisson(arrival[g])"},
-        simulator=ssm.TauLeap(1),
-    )
-    counts = 40 + 15 * np.arange(10)
-    data = ssm.Data([1], {f"n[{g}]": [count] for g, count in enumerate(counts)})
-    posterior = ssm.infer(0, model, data, {"k": dist.Gamma(2.0, 0.02).expand([10])}, ess=400)
-    assert posterior.diagnostics["linear_noise"]
-    # The arrivals are negative binomial, and k given those is Gamma(2 + arrivals, 1.02).
-    x = np.arange(600)
-    for g, count in enumerate(counts):
-        shares = stats.nbinom.pmf(x, 2, 0.02 / 1.02) * stats.poisson.pmf(count, x)
-        mean, square = (np.average(v, weights=shares) for v in (x + 2, (x + 2) * (x + 3)))
-        sd = np.sqrt(square - mean**2) / 1.02
-        assert_moments(posterior.draws["k"][..., g], posterior.diagnostics["ess"], mean / 1.02, sd)
-
-
-def test_a_bend_straightens_a_banana_and_keeps_volumes():
-    sds = np.geomspace(1, 0.01, 10)
-
-    def gradient(x):
-        slopes = -x / sds**2
-        slopes[:, 9] = -(x[:, 9] - 0.3 * x[:, 0] * x[:, 1]) / sds[9] ** 2
-        slopes[:, :2] -= 0.3 * x[:, [1, 0]] * slopes[:, 9:]
-        return slopes
-
-    bend, rng = Bend.fit(np.zeros(10), np.diag(sds**2), gradient), np.random.default_rng(0)
-    straight = sds * rng.uniform(-3, 3, (50, 10))
-    expected = straight + np.eye(10)[9] * 0.3 * straight[:, :1] * straight[:, 1:2]
-    np.testing.assert_allclose(bend.bent(straight), expected, atol=1e-9)
-
-    bend = Bend.fit(bend.centre, np.diag(sds**2), lambda x: rng.normal(size=x.shape) / sds)
-    np.testing.assert_allclose(bend.straightened(bend.bent(3 * straight)), 3 * straight, atol=1e-9)
-    jacobian = (bend.bent(straight[0] + 1e-7 * np.eye(10)) - bend.bent(straight[:1])) / 1e-7
-    assert np.linalg.det(jacobian) == pytest.approx(1, abs=1e-4)
 
 
 def test_small_counts_stiffness_and_faults_are_each_reported():

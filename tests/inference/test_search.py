@@ -11,7 +11,7 @@ from scipy import stats
 from jaxssm.inference.infer.pareto import pareto_smoothed
 from jaxssm.inference.search.adaptation import AdaptationState
 from jaxssm.inference.search.batches import Batch
-from jaxssm.inference.search.locate import Located
+from jaxssm.inference.search.located import Located
 from jaxssm.inference.search.mixture import Mixture, joined
 from jaxssm.inference.search.modes import clusters
 from jaxssm.inference.search.row_by_row import WidenedPriors

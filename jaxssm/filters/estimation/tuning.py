@@ -40,8 +40,6 @@ class FilterNoise(NamedTuple):
     dead_share: float
     # This is the work of one run, in events.
     cost: float
-    # This is the same, with the runs that died counted too.
-    spent: float = math.nan
 
     @property
     def inefficiency(self) -> float:
@@ -94,20 +92,16 @@ def measure(
     dead = ~np.isfinite(logs)
     # A run that dies stops early, and would make its filter look cheap.
     events = found.events[~dead.ravel()] if not dead.all() else found.events
-    rows = estimator.length if stop is None else stop
-    filter = estimator.filter
-    cost, spent = (
-        work.mean() * filter.event_cost(estimator.process)
-        + _EVENTS_PER_ROW * rows * filter.particles
-        for work in (events, found.events)
-    )
-    return FilterNoise(
-        filter,
-        float(np.sort(variances)[(points - 1) // 2]),
-        float(dead.mean()),
-        float(cost),
-        float(spent),
-    )
+    variance = float(np.sort(variances)[(points - 1) // 2])
+    cost = cost_of(estimator, events.mean(), stop)
+    return FilterNoise(estimator.filter, variance, float(dead.mean()), cost)
+
+
+def cost_of(estimator: Estimator, events: float, stop: int | None = None) -> float:
+    """Returns the whole work of a run that simulates this many events, counted in events."""
+    filter, rows = estimator.filter, estimator.length if stop is None else stop
+    simulating = events * filter.event_cost(estimator.process)
+    return float(simulating + _EVENTS_PER_ROW * rows * filter.particles)
 
 
 def choose(

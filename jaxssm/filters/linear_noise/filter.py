@@ -22,6 +22,7 @@ from jaxssm.observations.text import Distributed, Exact
 from jaxssm.reactions.entries import lanes_first, lanes_last
 from jaxssm.reactions.expressions import Call, names, parts, show
 from jaxssm.reactions.laws import LAWS
+from jaxssm.reactions.network import Network
 from jaxssm.reactions.places import name_of
 from jaxssm.runtime.arrays import Array, Tree, take
 from jaxssm.runtime.errors import ModelError, quoted, whole_number
@@ -218,22 +219,29 @@ def _obstacle(process: Process) -> str | None:
     return None
 
 
+def acting_species(network: Network) -> dict[str, list[str]]:
+    """Returns the species that act on a hazard, each with all the stages that count with it."""
+    acting = {name_of(place) for r in network.reactions for place, _ in r.reactants}
+    acting |= set(network.names_in_hazards)
+    return {
+        name: [s for s in network.species if s.partition("#")[0] == name.partition("#")[0]]
+        for name in network.species
+        if name in acting
+    }
+
+
 def _scarcity(predictor: Predictor, forecast: Moments) -> Array:
     """Returns a notice that names a species which acts on a hazard but numbers only a few."""
     network = predictor.process.network
     if predictor.process.simulator.deterministic:
         return 0
-    acting = {name_of(place) for r in network.reactions for place, _ in r.reactants}
-    acting |= set(network.names_in_hazards)
-    flags = []
-    for name in network.species:
+    flags = dict.fromkeys(network.species, False)
+    for name, stages in acting_species(network).items():
         # A few in one group or stage do little harm beside many in the others.
-        own = predictor.vector.marks(
-            s for s in network.species if s.partition("#")[0] == name.partition("#")[0]
-        )
+        own = predictor.vector.marks(stages)
         mean, variance = ((own * a).sum(axis=0) for a in (forecast.mean, forecast.variances))
-        flags.append(name in acting and (mean < FEWEST_FOR_GAUSSIAN) & (variance > 0.01))
-    return Failure.SCARCE.first([False, *flags])
+        flags[name] = (mean < FEWEST_FOR_GAUSSIAN) & (variance > 0.01)
+    return Failure.SCARCE.first([False, *flags.values()])
 
 
 def _as_step(forecast: Forecast, log_weights: Array, live: Array) -> Step:

@@ -19,14 +19,13 @@ from jaxssm.inference.infer.weighing import (
     Weighing,
     WeighingState,
 )
-from jaxssm.inference.panels.problem import PanelProblem, problem_of
+from jaxssm.inference.panels.problem import problem_class, problem_of
 from jaxssm.inference.panels.search import search_of
-from jaxssm.inference.search.locate import Located
+from jaxssm.inference.search.located import Located
 from jaxssm.inference.search.starts import start_positions
 from jaxssm.inference.shared import filter_choice, weights
 from jaxssm.inference.shared.checkpoint import Checkpoint
 from jaxssm.inference.shared.driver import drive
-from jaxssm.inference.shared.problem import Problem
 from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import take
@@ -121,10 +120,8 @@ def infer(
 
     limit = None if end is None else (began, end)
     search = search_of(problem, seed, filters, most, progress, saved, limit, linear_noise)
-    search.may_bend = True
-    located = search.locate(
-        positions, sizes_filter=True, least_particles=1 if filter is None else filter.particles
-    )
+    least = 1 if filter is None else filter.particles
+    located = search.locate(positions, sizes_filter=True, least_particles=least, may_bend=True)
     weighing = Weighing(located.adaptation, seed.child("weighing"), ess, end)
     state = drive(
         weighing,
@@ -148,8 +145,8 @@ def update_infer(
 
     The other searches run again too, since new rows can favour a mode that the old ones did not.
     """
-    kind = PanelProblem if isinstance(data, Panel) else Problem
-    problem, saved = kind.continuing(posterior, data, devices), posterior.continuation.saved
+    problem = problem_class(data).continuing(posterior, data, devices)
+    saved = posterior.continuation.saved
     return infer(
         key,
         problem.model,

@@ -34,7 +34,11 @@ def problem_of(
     model: Model, data: Any, priors: Mapping[str, Any], devices: DeviceRequest = None
 ) -> Problem:
     """Return the problem for one series or for a panel."""
-    return (PanelProblem if isinstance(data, Panel) else Problem)(model, data, priors, devices)
+    return problem_class(data)(model, data, priors, devices)
+
+
+def problem_class(data: Any) -> type[Problem]:
+    return PanelProblem if isinstance(data, Panel) else Problem
 
 
 class PanelProblem(Problem):

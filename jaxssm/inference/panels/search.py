@@ -14,7 +14,8 @@ from jaxssm.inference.panels.integral import Weighed
 from jaxssm.inference.panels.problem import ROUGH_DRAWS, PanelProblem
 from jaxssm.inference.panels.unit_proposal import Sites
 from jaxssm.inference.search.adaptation import AdaptationState
-from jaxssm.inference.search.locate import Located, Search
+from jaxssm.inference.search.locate import Search
+from jaxssm.inference.search.located import Located
 from jaxssm.inference.search.mixture import Mixture
 from jaxssm.inference.shared import weights
 from jaxssm.inference.shared.filter_choice import FilterChoice
@@ -38,12 +39,16 @@ class PanelSearch(Search):
     problem: PanelProblem
 
     def locate(
-        self, start: np.ndarray | None = None, sizes_filter: bool = False, least_particles: int = 1
+        self,
+        start: np.ndarray | None = None,
+        sizes_filter: bool = False,
+        least_particles: int = 1,
+        may_bend: bool = False,
     ) -> Located:
         problem, few = self.problem, self.problem.some_units(_SEARCHED_UNITS)
         search = Search(few, *(getattr(self, f.name) for f in dataclasses.fields(self)[1:]))
         search.linear_noise = False
-        state = search.first_state(start)
+        _, state, _ = search.searched(start)
         self.complete = search.complete
         if not problem.each:
             return self.adapted(problem, state, "adapting", sizes_filter, least_particles)

@@ -1,77 +1,73 @@
-"""Coordinates in which a curved ridge of the posterior is straight.
+"""Rounds that fit a `Bend` to the posterior under `LinearNoise`, which has no noise."""
 
-Among many parameters, data often fix a product of some far better than each of them. A Gaussian
-proposal then leaves the ridge at both ends, and a mixture needs too many draws to learn it.
-"""
-
-import copy
-import itertools
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.inference.shared.problem import Problem
-from jaxssm.priors.joint import Priors
+from jaxssm.inference.search.bend import Bend
+from jaxssm.inference.search.climbing import MOST_DIFFERENCED, Peaks
+from jaxssm.inference.search.mixture import Mixture
+from jaxssm.runtime.random.streams import Seed
 
-# The ridge bends along this many of its widest axes, and goes on straight beyond this many sds.
-_WIDE_AXES, _REACH = 4, 4.0
-_PAIRS = np.array(list(itertools.combinations_with_replacement(range(_WIDE_AXES), 2))).T
-
-
-class Bend(NamedTuple):
-    """A shift along each principal axis, by a quadratic in the wider ones alone.
-
-    So its Jacobian is 1, and a poor fit can cost draws but cannot change the posterior.
-    """
-
-    centre: np.ndarray
-    # Its columns are the principal axes, one sd long, the widest first.
-    axes: np.ndarray
-    coefficients: np.ndarray
-
-    @classmethod
-    def fit(
-        cls, peak: np.ndarray, covariance: np.ndarray, gradient: Callable[[np.ndarray], np.ndarray]
-    ) -> "Bend":
-        """Fit to the part of the gradient that is even about the peak, which a Gaussian lacks."""
-        variances, directions = np.linalg.eigh(covariance)
-        axes, size = (directions * np.sqrt(variances))[:, ::-1], len(peak)
-        scores = np.eye(size)[_PAIRS].mean(axis=0)
-        slopes = gradient(peak + np.vstack([np.zeros(size), scores, -scores]) @ axes.T) @ axes
-        even = np.mean(np.split(slopes[1:], 2), axis=0) - slopes[0]
-        is_narrower = np.arange(size) > _PAIRS[1, :, None]
-        return cls(peak, axes, np.linalg.solve(_products(scores), even) * is_narrower)
-
-    def bent(self, straight: np.ndarray) -> np.ndarray:
-        return straight + self._shift(straight)
-
-    def straightened(self, position: np.ndarray) -> np.ndarray:
-        """Invert `bent`. Each round settles one more of the wide axes."""
-        straight = position
-        for _ in range(_WIDE_AXES):
-            straight = position - self._shift(straight)
-        return straight
-
-    def applied_to(self, problem: Problem) -> Problem:
-        """Return the problem whose positions are the straight ones."""
-        problem = copy.copy(problem)
-        problem.priors = _BentPriors(problem.priors, self)
-        return problem
-
-    def _shift(self, straight: np.ndarray) -> np.ndarray:
-        scores = np.einsum("ij,nj->ni", np.linalg.inv(self.axes), straight - self.centre)
-        return np.einsum("np,pi->ni", _products(scores), self.coefficients @ self.axes.T)
+# The work of a fit grows as the fifth power of the number of parameters.
+_MOST_PARAMETERS = 40
+_MOST_ROUNDS = 8
+# The rounds end once the misfit is this small, or more than this share of the last round's.
+_SMALL_MISFIT, _STALLED = 0.5, 0.85
 
 
-class _BentPriors(Priors):
-    def __init__(self, priors: Priors, bend: Bend) -> None:
-        vars(self).update(vars(priors))
-        self.bend = bend
-
-    def evaluate(self, position: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        return super().evaluate(self.bend.bent(position))
+def suits_a_bend(peaks: Peaks) -> bool:
+    """Say whether there is one trusted peak, in too many dimensions for a mixture to follow it."""
+    count, size = peaks.mixture.means.shape
+    return peaks.trusted and count == 1 and MOST_DIFFERENCED < size <= _MOST_PARAMETERS
 
 
-def _products(scores: np.ndarray) -> np.ndarray:
-    return scores.clip(-_REACH, _REACH)[:, _PAIRS].prod(axis=1)
+class BendState(NamedTuple):
+    bend: Bend
+    # These are all the draws so far, and the log posterior at each.
+    position: np.ndarray
+    heights: np.ndarray
+    # This is the mean absolute error of the log density, at the last round's draws.
+    misfit: float = math.inf
+    rounds: int = 0
+    ended: bool = False
+
+
+@dataclass
+class Bending:
+    log_posterior: Callable[[np.ndarray], np.ndarray]
+    # This is Laplace's approximation at the only peak.
+    peak: Mixture
+    seed: Seed
+    draws: int
+
+    @property
+    def straight_peak(self) -> Mixture:
+        size = self.peak.means.shape[1]
+        return Mixture.single(np.zeros(size), np.eye(size))
+
+    def init(self) -> BendState:
+        return BendState(Bend.of_gaussian(*self.peak.moments()), self.peak.means[:0], np.zeros(0))
+
+    def progress(self, state: BendState) -> tuple[int, int, str]:
+        return _MOST_ROUNDS if state.ended else state.rounds, _MOST_ROUNDS, ""
+
+    def step(self, state: BendState) -> BendState:
+        straight = self.straight_peak.draw(
+            self.seed.child("round", state.rounds).generator(), self.draws
+        )
+        position, log_jacobian = state.bend.bent(straight)
+        heights = self.log_posterior(position)
+        if not (alive := np.isfinite(heights)).any():
+            return state._replace(ended=True)
+        # The ESS would not do here. It is high while no draw has reached the ridge's ends.
+        errors = (heights + log_jacobian + (straight**2).sum(axis=1) / 2)[alive]
+        misfit = float(np.abs(errors - np.median(errors)).mean())
+        ended = misfit < _SMALL_MISFIT or _STALLED * state.misfit < misfit < 4 * _SMALL_MISFIT
+        position = np.concatenate([state.position, position[alive]])
+        heights = np.concatenate([state.heights, heights[alive]])
+        bend = state.bend.refitted(position, heights)
+        return BendState(bend, position, heights, misfit, state.rounds + 1, ended)

@@ -8,7 +8,6 @@ import numpy as np
 from jaxssm.filters.estimation import loop
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
 from jaxssm.inference.search import modes
-from jaxssm.inference.search.bending import Bend
 from jaxssm.inference.search.mixture import Mixture, joined
 from jaxssm.inference.shared.problem import Problem
 from jaxssm.inference.shared.weights import normalised
@@ -17,7 +16,7 @@ from jaxssm.runtime.random.streams import Seed
 # Up to this many parameters, differences give a gradient sooner than compiling one would.
 MOST_DIFFERENCED = 8
 _FEWEST_STARTS = 8
-_DIFFERENCE, _LONGEST_STEP, _LEAST_GAIN = 4e-3, 1.0, 2e-3
+_DIFFERENCE, _LONGEST_STEP = 4e-3, 1.0
 # The approximation is taken to be wrong by no more than this many nats, from one mode to another.
 _ROOM, _MOST_PEAKS = 30.0, 4
 # It is trusted where counts are too small for it in no more than this share of the rows.
@@ -63,6 +62,11 @@ class Climbing:
     def _most_steps(self) -> int:
         return 60 + 8 * self.problem.priors.size
 
+    @property
+    def _least_gain(self) -> float:
+        """A start ends below this gain. Among many parameters a nat is a small part of an sd."""
+        return 2e-2 if self._is_large else 2e-3
+
     def init(self) -> ClimbState:
         heights, size = self._heights(self.candidates)[0], self.problem.priors.size
         half = max(_FEWEST_STARTS, self.estimator.runs_per_block) // (1 if self._is_large else 2)
@@ -93,7 +97,7 @@ class Climbing:
         ):
             gain, fall = reached - height[k], gradient[k] - slope
             if not gain > 0:
-                stride[k] = stride[k] / 4 * (step @ gradient[k] > _LEAST_GAIN)
+                stride[k] = stride[k] / 4 * (step @ gradient[k] > self._least_gain)
                 continue
             if (bend := step @ fall) > 1e-3 * gain:
                 # Far from a peak the curvature changes fast, so a timid estimate grows.
@@ -104,7 +108,7 @@ class Climbing:
                 inverse[k] *= 2
             position[k], height[k], gradient[k] = position[k] + step, reached, slope
             pace[k] = 0.6 * pace[k] + 0.4 * gain
-            stride[k] = min(3 * stride[k], 1) * (pace[k] > _LEAST_GAIN)
+            stride[k] = min(3 * stride[k], 1) * (pace[k] > self._least_gain)
         # A start is given up if, at its pace, it could not come near the best in the steps left.
         stride *= height + pace * (self._most_steps - state.steps) > height.max() - _ROOM
         # It also ends once it has joined the best, as far as that one's curvature can tell.
@@ -132,11 +136,8 @@ class Climbing:
         notices = self._heights(mixture.means)[1].notices
         return Peaks(mixture, bool(notices.max() <= _SCARCE_SHARE * self.estimator.length))
 
-    def bend(self, peaks: Peaks) -> Bend | None:
-        """Fit the ridge through the only peak, if there are too many parameters for a mixture."""
-        if not (self._is_large and peaks.trusted and peaks.mixture.mode_count == 1):
-            return None
-        return Bend.fit(*peaks.mixture.moments(), lambda position: self._slopes(position)[1])
+    def log_posterior(self, position: np.ndarray) -> np.ndarray:
+        return self._heights(position)[0]
 
     def _covariance(self, peak: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """Measure the curvature at a peak, in a few rounds that begin from a guess."""

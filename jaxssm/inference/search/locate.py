@@ -8,122 +8,64 @@ those would be slow, a third climbs the linear noise approximation.
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
 
-from jaxssm.filters.estimation import tuning
 from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.linear_noise.filter import LinearNoise
 from jaxssm.filters.protocol import Filter
 from jaxssm.inference.search import modes
 from jaxssm.inference.search.adaptation import Adaptation, AdaptationState
+from jaxssm.inference.search.approximation import approximation_of, pays
 from jaxssm.inference.search.batches import Batch
-from jaxssm.inference.search.bending import Bend
+from jaxssm.inference.search.bending import Bending, suits_a_bend
 from jaxssm.inference.search.climbing import MOST_DIFFERENCED, Climbing, Peaks
-from jaxssm.inference.search.mixture import Mixture, joined, squared_distance
+from jaxssm.inference.search.located import SEARCH_DRAWS, Located
+from jaxssm.inference.search.mixture import Mixture, joined
 from jaxssm.inference.search.row_by_row import RowByRow, widened
 from jaxssm.inference.search.tempering import Tempering, is_alive
-from jaxssm.inference.shared import weights
 from jaxssm.inference.shared.checkpoint import Checkpoint
 from jaxssm.inference.shared.driver import State, Stepper, drive
 from jaxssm.inference.shared.filter_choice import FilterChoice
 from jaxssm.inference.shared.problem import FailureCounts, Problem
 from jaxssm.inference.shared.smc2_kernel import Smc2, Smc2State
 from jaxssm.observations.text import Exact
-from jaxssm.presentation.labels import flattened
-from jaxssm.runtime.errors import DataError, ModelError
+from jaxssm.runtime.errors import DataError
 from jaxssm.runtime.random.streams import Seed
 
-SEARCH_DRAWS = 256
-_DRAWS_PER_PARAMETER = 32
-_ROUGH_PARTICLES, _PILOT_DRAWS = 32, 32
-# A start that is too stiff for these few steps would hold up all the others.
-_SEARCHING_FILTER = LinearNoise(max_steps=64)
-# A search takes longer than compiling the approximation if one pass of it costs this many events.
-_COSTLY_PASS = 4e7
-# This is the covariance of about 250 states, in bytes.
-_LARGEST_APPROXIMATION = 2**18
-# A draw counts for nothing if its log weight is this far below the largest.
-_NEGLIGIBLE_WEIGHT = 8.0
+_DRAWS_PER_PARAMETER, _ROUGH_PARTICLES = 32, 32
 # The shares of the time limit by which each search, and then the adaptation, must have ended.
 _DEADLINES = {
     "climbing": 0.2,
     "row by row": 0.3,
     "tempering": 0.55,
     "from start": 0.65,
+    "bending": 0.75,
     "adapting": 0.85,
 }
-
-
-class Located(NamedTuple):
-    """Where the posterior lies, and the rounds that found that out."""
-
-    adaptation: Adaptation
-    state: AdaptationState
-    # Whether every search ran to its end, within the time limit.
-    complete: bool
-    # Whether a search climbed the linear noise approximation.
-    climbed: bool = False
-
-    @property
-    def estimator(self) -> Estimator:
-        return self.adaptation.estimator(self.state.choice)
-
-    def points(self, seed: Seed, count: int = SEARCH_DRAWS) -> np.ndarray:
-        """Return rough draws from the posterior, at each of which a filter survived."""
-        batch, mixture = self.state.batch, self.state.mixture
-        nearest = joined(mixture.by_mode(), np.ones(mixture.mode_count)).nearest_mode(
-            batch.position
-        )
-        log_weights = np.full(len(nearest), -np.inf)
-        for number, (mode, share) in enumerate(
-            zip(mixture.by_mode(), mixture.mode_shares, strict=True)
-        ):
-            own = (nearest == number) & np.isfinite(batch.log_weights)
-            # The last round may hold draws from a mode that has since been dropped.
-            least = batch.log_weights[own].max(initial=-np.inf) - _NEGLIGIBLE_WEIGHT
-            own &= modes.is_within(mode, batch.position) | (batch.log_weights > least)
-            if own.any():
-                even = weights.flattened_to(batch.log_weights[own], own.sum() / 4)
-                log_weights[own] = even - weights.log_sum(even) + np.log(share)
-        if not np.isfinite(log_weights).any():
-            return mixture.draw(seed.generator(), count)
-        return batch.position[weights.shuffled(seed, log_weights, count)]
-
-    def missed_modes(self, position: np.ndarray) -> list[str]:
-        """Return a warning if another sampler's draws leave out a mode that holds much mass."""
-        mixture = self.state.mixture
-        for mode, share in zip(mixture.by_mode(), mixture.mode_shares, strict=True):
-            mean, held = mode.moments()[0], np.mean(modes.is_within(mode, position))
-            if share > 0.1 and held < share / 10 and not self._is_amid(mean, position):
-                values = self.adaptation.problem.priors.values(mean[None])
-                place = [f"{n} = {v[0]:.3g}" for n, v in flattened(values, 1).items()]
-                return [
-                    f"A search found another mode, near {', '.join(place[:8])}, which holds about "
-                    f"{share:.0%} of the posterior but {held:.0%} of these draws. Do not trust "
-                    "this result. Use infer, which weighs every mode that it finds."
-                ]
-        return []
-
-    def _is_amid(self, mean: np.ndarray, position: np.ndarray) -> bool:
-        """Say whether the only mode found lies among these draws.
-
-        A filter that nearly always dies leaves the search a few points, and so too narrow a mode.
-        """
-        if self.state.mixture.mode_count > 1:
-            return False
-        limit = chdtri(len(mean), 0.01)
-        shapes = (mode.moments() for mode in modes.ModeProposal.fit(position, 0).mixture.by_mode())
-        return any(
-            squared_distance(mean[None], m, np.linalg.cholesky(c)) < limit for m, c in shapes
-        )
 
 
 def prior_widths(draws: np.ndarray) -> np.ndarray:
     """Return each coordinate's interquartile range, or 1 if that is less."""
     return np.minimum(np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0), 1)
+
+
+def _all_modes(
+    generator: np.random.Generator,
+    endings: list[np.ndarray],
+    peaks: Peaks | None,
+    guess: np.ndarray,
+) -> Mixture:
+    """Return a mixture with equal shares for the distinct modes that the searches ended on."""
+    found = [modes.fit_modes(generator, ending, guess) for ending in endings]
+    parts = [mode for mixture in found for mode in mixture.by_mode()]
+    if peaks and peaks.trusted:
+        # What the other searches found at these peaks is only a rougher picture of them.
+        parts = [part for part in parts if not modes.is_within(part, peaks.mixture.means).any()]
+    parts += peaks.mixture.by_mode() if peaks else []
+    groups = [joined([parts[k] for k in g], np.ones(len(g))) for g in modes.overlapping(parts)]
+    return joined(groups, np.ones(len(groups)))
 
 
 @dataclass
@@ -139,40 +81,47 @@ class Search:
     # When the call began and when its time is up, by `time.monotonic`.
     time_limit: tuple[float, float] | None = None
     linear_noise: bool | None = None
-    # Whether the result may have coordinates of its own, which only its own `problem` can read.
-    may_bend: bool = False
 
     def __post_init__(self) -> None:
         self.draws = max(SEARCH_DRAWS, _DRAWS_PER_PARAMETER * self.problem.priors.size)
-        self.complete, self.climbed = True, False
-        self.bend: Bend | None = None
+        self.complete = True
 
     def locate(
-        self, start: np.ndarray | None = None, sizes_filter: bool = False, least_particles: int = 1
+        self,
+        start: np.ndarray | None = None,
+        sizes_filter: bool = False,
+        least_particles: int = 1,
+        may_bend: bool = False,
     ) -> Located:
-        """Search, also from the positions `start`, and fit a proposal to the modes found."""
-        first = self.first_state(start)
-        problem = self.bend.applied_to(self.problem) if self.bend else self.problem
-        return self.adapted(problem, first, "adapting", sizes_filter, least_particles)
+        """Search, also from the positions `start`, and fit a proposal to the modes found.
 
-    def first_state(self, start: np.ndarray | None) -> AdaptationState:
-        """Run the searches, and return a mixture with equal shares for all the modes they found."""
-        filter = self._rough_filter().of(self.filters)
-        wider = widened(self.problem, self.seed.child("widening"), filter, self.draws)
-        peaks = self._peaks(wider, start)
-        choice, failures, endings = self._searched(wider, start, peaks)
-        if self.bend:
-            endings = [self.bend.straightened(ending) for ending in endings]
-        generator, guess = self.seed.child("modes").generator(), self._guess()
-        found = [modes.fit_modes(generator, ending, guess) for ending in endings]
-        parts = [mode for mixture in found for mode in mixture.by_mode()]
-        if peaks and peaks.trusted:
-            # What the other searches found at these peaks is only a rougher picture of them.
-            parts = [part for part in parts if not modes.is_within(part, peaks.mixture.means).any()]
-        parts += peaks.mixture.by_mode() if peaks else []
-        groups = [joined([parts[k] for k in g], np.ones(len(g))) for g in modes.overlapping(parts)]
-        mixture, empty = joined(groups, np.ones(len(groups))), Batch.empty(len(guess))
-        return AdaptationState(mixture, choice, failures, empty)
+        With `may_bend` the result may have coordinates that only its own `problem` can read.
+        """
+        problem, first, climbed = self.searched(start, may_bend)
+        located = self.adapted(problem, first, "adapting", sizes_filter, least_particles)
+        return located._replace(climbed=climbed)
+
+    def searched(
+        self, start: np.ndarray | None, may_bend: bool = False
+    ) -> tuple[Problem, AdaptationState, bool]:
+        """Return the problem, a mixture with equal shares for all modes, and if it was climbed."""
+        problem, filter = self.problem, self._rough_filter().of(self.filters)
+        wider = widened(problem, self.seed.child("widening"), filter, self.draws)
+        peaks, guess = None, self._guess()
+        if climbing := self._climbing(wider, start):
+            peaks = climbing.peaks(self.staged(climbing, climbing.init, "climbing"))
+        if peaks and isinstance(filter, LinearNoise):
+            peaks = peaks._replace(trusted=True)
+        choice, failures, endings = self._sampled(wider, start, peaks)
+        if may_bend and climbing and peaks and suits_a_bend(peaks):
+            seed = self.seed.child("bending")
+            bending = Bending(climbing.log_posterior, peaks.mixture, seed, self.draws)
+            bend = self.staged(bending, bending.init, "bending").bend
+            problem, peaks = bend.applied_to(problem), peaks._replace(mixture=bending.straight_peak)
+            endings, guess = list(map(bend.straightened, endings)), 0.01 * np.eye(len(guess))
+        mixture = _all_modes(self.seed.child("modes").generator(), endings, peaks, guess)
+        first = AdaptationState(mixture, choice, failures, Batch.empty(len(guess)))
+        return problem, first, climbing is not None
 
     def adapted(
         self,
@@ -185,57 +134,25 @@ class Search:
         settings = self.filters, self.draws, self.max_particles, sizes_filter, least_particles
         adaptation = Adaptation(problem, self.seed.child(label), *settings)
         state = self.staged(adaptation, lambda: first, label)
-        return Located(adaptation, state, self.complete, self.climbed)
+        return Located(adaptation, state, self.complete)
 
-    def _peaks(self, wider: Problem, start: np.ndarray | None) -> Peaks | None:
-        """Climb the linear noise approximation, unless it does not apply or would not pay."""
-        problem, seed, first = self.problem, self.seed.child("climbing"), self.filters[0]
-        is_given, stages = (
-            isinstance(first, LinearNoise),
-            self.checkpoint.stages if self.checkpoint else {},
-        )
+    def _climbing(self, wider: Problem, start: np.ndarray | None) -> Climbing | None:
+        """Return a climb of the linear noise approximation, if that applies and would pay."""
+        problem, seed = self.problem, self.seed.child("climbing")
         # A checkpoint may have gone past this stage without it.
+        stages = self.checkpoint.stages if self.checkpoint else {}
         if self.linear_noise is False or (stages and "climbing" not in stages):
             return None
-        if not (is_given or first.can_grow(problem.process)):
-            return None
-        try:
-            estimator = problem.estimator(
-                first if is_given else _SEARCHING_FILTER, self.draws, True
-            )
-        except ModelError:
-            return None
-        if not (self.linear_noise or self._pays(estimator, seed)):
+        estimator = approximation_of(problem, self.filters[0], self.draws)
+        rough = self._rough_filter().of(self.filters)
+        if estimator is None or not (self.linear_noise or pays(problem, estimator, rough, seed)):
             return None
         candidates = wider.priors.sample(seed, self.draws)
         if start is not None:
             candidates = np.concatenate([candidates, start[:32]])
-        climbing, self.climbed = Climbing(problem, estimator, seed, candidates), True
-        peaks = climbing.peaks(self.staged(climbing, climbing.init, "climbing"))
-        if peaks and is_given:
-            peaks = peaks._replace(trusted=True)
-        self.bend = climbing.bend(peaks) if peaks and self.may_bend else None
-        return peaks
+        return Climbing(problem, estimator, seed, candidates)
 
-    def _pays(self, approximation: Estimator, seed: Seed) -> bool:
-        """Say whether the other searches would take longer than compiling and climbing does."""
-        problem, filter = self.problem, self._rough_filter().of(self.filters)
-        if approximation.state_bytes > _LARGEST_APPROXIMATION:
-            return False
-        if problem.priors.size > MOST_DIFFERENCED or filter == approximation.filter:
-            return True
-        params = problem.params(problem.priors.sample(seed, _PILOT_DRAWS))
-        noise = tuning.measure(
-            problem.estimator(filter, self.draws, True), seed, params, _PILOT_DRAWS, 1
-        )
-        # Most draws from a vague prior die out early, but one that fits has to follow the counts,
-        # with about two events for each step up or down.
-        observed = (name for entry in problem.process.observations for name in entry.columns)
-        columns = (problem.data[name] for name in observed)
-        followed = 2 * sum(np.abs(np.diff(c[np.isfinite(c)])).sum() for c in columns)
-        return max(noise.spent, followed * filter.particles) * self.draws > _COSTLY_PASS
-
-    def _searched(
+    def _sampled(
         self, wider: Problem, start: np.ndarray | None, peaks: Peaks | None
     ) -> tuple[FilterChoice, FailureCounts, list[np.ndarray]]:
         """Return the filter used, the failures met, and each search's final positions.

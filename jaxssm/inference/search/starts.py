@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxssm.inference.search.locate import SEARCH_DRAWS, prior_widths
+from jaxssm.inference.search.locate import prior_widths
+from jaxssm.inference.search.located import SEARCH_DRAWS
 from jaxssm.inference.shared.problem import Problem
 from jaxssm.models.shared.model import read_values
 from jaxssm.results.posterior import Posterior
