@@ -83,9 +83,14 @@ class WrittenEvent(NamedTuple):
     schedule: tuple[float, float] | None
 
 
-def parse_events(events: Any, clock: Clock, dims: Variables) -> tuple[WrittenEvent, ...]:
+def check_events(events: Any) -> None:
+    """Raise unless the `events` argument is a list or tuple of `Event`."""
     if not isinstance(events, list | tuple) or not all(isinstance(e, Event) for e in events):
         raise ModelError(f"events must be a list of Event(when, set), not {events!r:.60}.")
+
+
+def parse_events(events: Any, clock: Clock, dims: Variables) -> tuple[WrittenEvent, ...]:
+    check_events(events)
     return tuple(_parse_event(e, f"events[{i}]", clock, dims) for i, e in enumerate(events))
 
 
@@ -119,8 +124,7 @@ def _parse_event(event: Event, label: str, clock: Clock, dims: Variables) -> Wri
         return WrittenEvent(label, when, tuple(changes), bool(event.at_start), None)
     period, first = event.when.period, clock.start + event.when.period
     if event.when.start is not None:
-        time, dated = as_time(event.when.start, label)
-        first = float(clock.read(np.array([time]), dated, "The events' times")[0])
+        first = _on_clock(clock, *as_time(event.when.start, label))
     return WrittenEvent(label, ONE, tuple(changes), True, (first, period))
 
 
@@ -190,6 +194,10 @@ def _assignment(
     return Assignment(places, binder.bind(value, grid).expression, grid.shape, name.name in species)
 
 
+def _on_clock(clock: Clock, time: float, dated: bool) -> float:
+    return float(clock.read(np.array([time]), dated, "The events' times")[0])
+
+
 def _condition(when: Any, label: str, clock: Clock) -> Expression:
     """Parse `when` as a condition. A time or a date becomes "t >= time"."""
     try:
@@ -210,7 +218,7 @@ def _condition(when: Any, label: str, clock: Clock) -> Expression:
                 "'I > 100'."
             ) from None
         return condition
-    time = float(clock.read(np.array([time]), dated, "The events' times")[0])
+    time = _on_clock(clock, time, dated)
     if time < clock.start:
         raise ModelError(
             f"{label} comes before the model's start. Remove it, or give an earlier t0."

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxssm.models.reaction_model.event import Event
+from jaxssm.models.reaction_model.event import Event, check_events
 from jaxssm.models.reaction_model.initial import plain_starts
 from jaxssm.models.reaction_model.model import ReactionModel
 from jaxssm.models.sbml.document import read_document
@@ -60,8 +60,7 @@ def read_sbml(
         if not isinstance(value, Mapping | None):
             raise ModelError(f"{name} must be a dict, not {value!r:.60}.")
     events = events or ()
-    if not isinstance(events, list | tuple) or not all(isinstance(e, Event) for e in events):
-        raise ModelError(f"events must be a list of Event(when, set), not {events!r:.60}.")
+    check_events(events)
     try:
         document = read_document(Path(path).expanduser())
         translate = functools.partial(
