@@ -18,7 +18,7 @@ from jaxssm.filters.resampling import gather, multinomial, to_weights, unchanged
 from jaxssm.models.shared.binding import BoundModel, report
 from jaxssm.models.shared.process import Process
 from jaxssm.observations.rows import Row, padded_length
-from jaxssm.runtime.arrays import Array, Tree, as_float, take
+from jaxssm.runtime.arrays import Array, Tree, as_float, swap_leading, take
 from jaxssm.runtime.errors import DataError, warn
 from jaxssm.runtime.execution.blocks import Kernel
 from jaxssm.runtime.execution.layout import check_fits
@@ -142,7 +142,7 @@ def _predicted(settings: tuple[Process, Filter], shared: tuple[Row, Array], batc
 
     indices = jnp.arange(len(rows.window.duration), dtype=np.int32)
     (_, totals), found = lax.scan(cross, run.open(), indices)
-    return totals, loop.runs_first(found)
+    return totals, swap_leading(found)
 
 
 def _sampled(filter: Filter, inputs: StepInputs, particle_state: ParticleState) -> Tree:

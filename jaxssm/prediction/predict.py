@@ -25,7 +25,7 @@ from jaxssm.observations.rows import Row, ordered_times, spanning
 from jaxssm.prediction import step_grid
 from jaxssm.prediction.running_free import Scenario, run_free
 from jaxssm.reactions.entries import lanes_first, lanes_last
-from jaxssm.runtime.arrays import Array, Tree, on_host, take
+from jaxssm.runtime.arrays import Array, Tree, join_rows, on_host, take
 from jaxssm.runtime.errors import DataError, quoted, warn
 from jaxssm.runtime.execution.layout import Layout
 from jaxssm.runtime.random.streams import Seed
@@ -296,7 +296,7 @@ class _Predictor:
         if past < len(times):
             batch = keys, self.params, take(states, np.s_[:, -1])
             later, status = run_free(process, estimator.filter, take(table, np.s_[past:]), 0, batch)
-            states = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), states, later)
+            states = join_rows([states, later])
         if self.scenario:
             bound = self.scenario.bound
             process = bound.process.counting_firings()[0] if counts_firings else bound.process  # type: ignore[attr-defined]

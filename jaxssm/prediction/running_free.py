@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxssm.filters.bootstrap import Bootstrap
 from jaxssm.filters.protocol import Filter, StepInputs
-from jaxssm.models.reaction_model.event import Event
+from jaxssm.models.reaction_model.event import Event, check_events
 from jaxssm.models.reaction_model.model import ReactionModel
 from jaxssm.models.reaction_model.process import ReactionProcess
 from jaxssm.models.shared.binding import BoundModel
@@ -20,7 +20,16 @@ from jaxssm.models.shared.process import Process
 from jaxssm.observations.rows import Row
 from jaxssm.reactions.entries import lanes_first, lanes_last
 from jaxssm.reactions.expressions import evaluate, names
-from jaxssm.runtime.arrays import Array, Tree, as_float, choose, on_host, take
+from jaxssm.runtime.arrays import (
+    Array,
+    Tree,
+    as_float,
+    choose,
+    join_rows,
+    on_host,
+    swap_leading,
+    take,
+)
 from jaxssm.runtime.errors import ModelError
 from jaxssm.runtime.execution.blocks import Kernel
 from jaxssm.runtime.random.streams import Stream
@@ -48,9 +57,7 @@ def run_free(
         )
         state = take(states, np.s_[:, -1])
         tiles.append(states)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *tiles), status[
-        :, 0
-    ]
+    return take(join_rows(tiles), np.s_[:, :count]), status[:, 0]
 
 
 @Kernel
@@ -68,7 +75,7 @@ def _moved(settings: tuple[Process, Filter], shared: tuple[Row, Array, Array], b
     (_, status), states = lax.scan(
         cross, (state, status), jnp.arange(ROWS_PER_TILE, dtype=np.int32)
     )
-    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), states), status
+    return swap_leading(states), status
 
 
 class Scenario(NamedTuple):
@@ -89,8 +96,7 @@ class Scenario(NamedTuple):
                 "A scenario adds events, which only a ReactionModel has. For this model, simulate "
                 "a changed copy at the posterior's draws."
             )
-        if not isinstance(events, list | tuple) or not all(isinstance(e, Event) for e in events):
-            raise ModelError(f"events must be a list of Event(when, set), not {events!r:.60}.")
+        check_events(events)
         shapes = {name: value.shape[1:] for name, value in draws.items()}
         bound = BoundModel.of(
             model.replace(events=(*model.events, *events)), fitted.fixed, shapes, "priors", data
@@ -134,7 +140,7 @@ class Scenario(NamedTuple):
             later = take(rows, np.s_[last + 1 :])
             free, failure = run_free(process, filter, later, first_number, (keys, params, state))
             parts, status = [*parts, free], np.maximum(status, failure)
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts), status
+        return join_rows(parts), status
 
 
 @Kernel

@@ -88,6 +88,16 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def swap_leading(tree: Tree) -> Tree:
+    """Swaps the first two axes of every leaf, as from (rows, runs) to (runs, rows)."""
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), tree)
+
+
+def join_rows(parts: Iterable[Tree]) -> Tree:
+    """Joins trees whose leaves have the axes (paths, rows, ...) along the rows, on the host."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+
+
 def ordered(entries: Mapping[str, Array], first: Iterable[str]) -> dict[str, Array]:
     """Puts the keys in `first` at the front, to restore the user's order that JAX has sorted."""
     return {name: entries[name] for name in (*first, *entries)}

@@ -17,7 +17,7 @@ from jaxssm.filters.protocol import Filter, ParticleState, Step, StepInputs, eff
 from jaxssm.filters.resampling import to_weights, unchanged
 from jaxssm.models.shared.process import Process
 from jaxssm.observations.rows import Row
-from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, take
+from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, swap_leading, take
 from jaxssm.runtime.execution.blocks import Kernel
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import is_fault, is_notice
@@ -240,7 +240,7 @@ def describe(settings: tuple[Process, Filter], shared: Tree, batch: Tree) -> Tre
         )
 
     _, totals, history = run.recording(record, stop)
-    return totals, runs_first(history)
+    return totals, swap_leading(history)
 
 
 @Kernel
@@ -252,11 +252,6 @@ def smooth(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch: T
         lambda _, particle_state, __, step: (particle_state.state, step.ancestor_indices), stop
     )
     inputs = StepInputs(run.process, run.stream, run.params, rows)
-    return totals, runs_first(
+    return totals, swap_leading(
         run.filter.trace_back(inputs, states, ancestor_indices, particle_state)
     )
-
-
-def runs_first(history: Tree) -> Tree:
-    """Swaps the leading axes (rows, runs) to (runs, rows)."""
-    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), history)

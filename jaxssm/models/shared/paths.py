@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxssm.models.shared.process import Process, plan_for
 from jaxssm.observations.rows import Row
-from jaxssm.runtime.arrays import Array, Tree, choose, ordered, take
+from jaxssm.runtime.arrays import Array, Tree, choose, join_rows, ordered, swap_leading, take
 from jaxssm.runtime.execution.blocks import Kernel
 from jaxssm.runtime.execution.layout import Layout
 from jaxssm.runtime.labels import with_labels
@@ -74,7 +74,7 @@ def observed(process: Process, rows: Row, batch: tuple[Array, Mapping[str, Array
         index = np.minimum(first + np.arange(ROWS_PER_TILE, dtype=np.int32), count - 1)
         batch = keys, params, take(states, np.s_[:, index])
         tiles.append(_observe_paths(process, (take(rows, index), index), batch, layout))
-    paths = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *tiles)
+    paths = take(join_rows(tiles), np.s_[:, :count])
     return paths._replace(status=paths.status.max(axis=1))
 
 
@@ -119,7 +119,7 @@ def branch_paths(
         return moved.state, jnp.broadcast_to(moved.status, stream.shape)
 
     moved, status = lax.map(branch, jnp.arange(len(rows.window.duration)))
-    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), moved), status.max(axis=(0, 2))
+    return swap_leading(moved), status.max(axis=(0, 2))
 
 
 def _paths_first(outputs: Tree) -> Tree:
