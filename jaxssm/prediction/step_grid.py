@@ -22,7 +22,7 @@ from jaxssm.reactions.expressions import names, shape_of
 from jaxssm.runtime.arrays import Array, as_float, float_type, take
 from jaxssm.runtime.errors import DataError
 from jaxssm.simulators.shared.fixed_step import FixedStep
-from jaxssm.simulators.shared.switches import next_break, switches
+from jaxssm.simulators.shared.switches import break_times, next_break
 
 _MOST_FORECAST_ROWS = 100_000
 
@@ -130,7 +130,7 @@ def _breaks(
     process = bound.process
     assert isinstance(process, ReactionProcess)
     network, gaps = process.network, len(edges) - 1
-    timed = (*switches(network), *(t for event in network.events for t in event.trigger.times))
+    timed = break_times(network)
     if not timed or set(names(*timed)) & {*network.changed_parameters, *network.species}:
         return edges[:0], np.full(gaps, bool(timed))
     # The lanes are (paths, gaps).

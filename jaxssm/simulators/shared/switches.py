@@ -58,11 +58,15 @@ def next_break(network: Network, scope: Scope, window: Window, elapsed: Array) -
     return stop
 
 
+def break_times(network: Network) -> tuple[Expression, ...]:
+    """Returns the expressions that decide where a window breaks: switches and events' times."""
+    return (*switches(network), *(t for event in network.events for t in event.trigger.times))
+
+
 def most_breaks(network: Network) -> int:
     """Returns the most switches and events at which one window may have to stop."""
-    times = [*switches(network), *(t for event in network.events for t in event.trigger.times)]
     changed = {name for event in network.events for name in event.targets}
     return sum(
         math.prod(shape_of(time)) * (MOST_REPEATS if changed & set(names(time)) else 1)
-        for time in times
+        for time in break_times(network)
     )
