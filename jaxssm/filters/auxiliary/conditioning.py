@@ -27,6 +27,7 @@ from jaxssm.reactions.expressions import TIME, ZERO, Number, evaluate, names
 from jaxssm.reactions.network import Network
 from jaxssm.reactions.places import unstacked
 from jaxssm.runtime.arrays import Array, as_float, total
+from jaxssm.runtime.numerics.gaussian import LEAST_COUNT_VARIANCE
 from jaxssm.simulators.protocol import Guide, Scope
 
 # A hazard cut to zero would drop possible paths, and so bias the estimate.
@@ -35,8 +36,6 @@ FLOOR = 0.2
 LEAST_SHARE_LEFT = 1e-3
 # The forecast's leading error is multiplied by this, and then counted as noise.
 FORECAST_ERROR_FACTOR = 4.0
-# With this variance a Gaussian's peak is 1, as is the probability of a count that is certain.
-LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
 
 
 def firing_variances(network: Network, scope: Scope, hazards: list[Array]) -> list[Array]:

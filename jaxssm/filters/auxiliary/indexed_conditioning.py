@@ -16,7 +16,6 @@ import numpy as np
 from jaxssm.filters.auxiliary.conditioning import (
     FLOOR,
     FORECAST_ERROR_FACTOR,
-    LEAST_COUNT_VARIANCE,
     LEAST_SHARE_LEFT,
     firing_variances,
 )
@@ -26,6 +25,7 @@ from jaxssm.reactions.entries import added_at, rows_at
 from jaxssm.reactions.expressions import evaluate, names
 from jaxssm.reactions.places import name_of, read
 from jaxssm.runtime.arrays import Array, as_float, total
+from jaxssm.runtime.numerics.gaussian import LEAST_COUNT_VARIANCE
 from jaxssm.simulators.protocol import Guide, Scope, lanes_of
 
 

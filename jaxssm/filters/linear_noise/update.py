@@ -18,10 +18,9 @@ from jaxssm.reactions.laws import LAWS, split_law
 from jaxssm.reactions.places import name_of
 from jaxssm.runtime.arrays import Array, as_float
 from jaxssm.runtime.numerics.densities import negative_binomial_log_pmf
+from jaxssm.runtime.numerics.gaussian import LEAST_COUNT_VARIANCE
 from jaxssm.simulators.protocol import Failure, Scope
 
-# With this variance a Gaussian's peak is 1, as is the probability of a count that is certain.
-_LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
 _POISSON_MIXTURES = ("Poisson", "NegativeBinomial")
 
 
@@ -96,7 +95,7 @@ def _columns(
             dispersion = 1 / values[1] if entry.law == "NegativeBinomial" else as_float(0)
     # Rounding alone leaves a forecast this uncertain.
     rounding = (jnp.finfo(mean.dtype).eps * cell.value) ** 2 + 1e-30
-    least = as_float(_LEAST_COUNT_VARIANCE if is_count else rounding)
+    least = as_float(LEAST_COUNT_VARIANCE if is_count else rounding)
     parts = (mean, variance, dispersion, least, cell.value, cell.present, cell.present & ~valid)
     *columns, faulty = (jnp.broadcast_to(a, entry.shape + lanes).reshape(-1, *lanes) for a in parts)
     return _Column(*columns), faulty.any(axis=0)

@@ -11,7 +11,7 @@ from jaxssm.forward.logmeanexp import logmeanexp
 from jaxssm.inference.mle.ascent import AscentState
 from jaxssm.inference.mle.bounds import Bounds
 from jaxssm.inference.mle.refinement import Refinement
-from jaxssm.inference.mle.surface import Surface
+from jaxssm.inference.mle.surface import REPEATS, Surface
 from jaxssm.inference.shared.problem import FailureCounts, impossible
 from jaxssm.models.shared.binding import BoundModel
 from jaxssm.models.shared.process import Process
@@ -19,7 +19,6 @@ from jaxssm.runtime.errors import quoted
 from jaxssm.runtime.random.streams import Seed
 from jaxssm.simulators.protocol import is_notice
 
-_REPEATS = 64
 _NUDGE = 0.02
 # A parameter is tried at its implied bound of 0 by taking this from its log.
 _TO_ZERO = 12.0
@@ -121,7 +120,7 @@ class MaximumCheck:
 
     @property
     def _repeats(self) -> int:
-        return 1 if self._is_exact else _REPEATS
+        return 1 if self._is_exact else REPEATS
 
     def _estimates(self, label: str, positions: np.ndarray, repeats: int) -> Estimate:
         """Run the filter `repeats` times at each position."""

@@ -24,7 +24,8 @@ from jaxssm.runtime.execution.layout import DeviceRequest
 from jaxssm.runtime.labels import with_labels
 from jaxssm.runtime.random.streams import Key
 
-_REPEATS = 64
+# The number of filters that are run at a point to estimate its log-likelihood precisely.
+REPEATS = 64
 
 
 class Surface:
@@ -60,7 +61,7 @@ class Surface:
     def prepare(self, key: Key, filter: Filter | None, starts: int, devices: DeviceRequest) -> None:
         """Take the given filter, or else size one at the start."""
         self.seed, values = filter_seed(key), self.space.values(np.zeros((1, self.space.size)))
-        runs, variance = starts * _REPEATS, math.sqrt(self.units)
+        runs, variance = starts * REPEATS, math.sqrt(self.units)
         self.estimator = prepare_estimator(
             self.seed, self.bound, self.data, filter, values, 1, runs, devices, variance
         )
@@ -106,7 +107,7 @@ class Surface:
 
         Each unit's estimates are averaged before the units are multiplied, which is far less noisy.
         """
-        repeats = 1 if self.exact else _REPEATS * (1 if self.units > 1 else 4)
+        repeats = 1 if self.exact else REPEATS * (1 if self.units > 1 else 4)
         points = np.tile(position[:, None], (self.units, 1, repeats, 1))
         self.latest = self._estimates(self.seed.child(label), starts, points)
         self.failures = self.failures.including(self.latest)

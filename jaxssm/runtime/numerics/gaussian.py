@@ -1,4 +1,4 @@
-"""Multivariate Gaussians of which only some entries are observed."""
+"""Gaussian densities of data, which may be counts or be observed only in part."""
 
 import math
 
@@ -6,6 +6,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from jaxssm.runtime.arrays import Array
+
+# With this variance a Gaussian's peak is 1, as is the probability of a count that is certain.
+LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
 
 
 def masked_log_density(residual: Array, covariance: Array, present: Array) -> Array:
