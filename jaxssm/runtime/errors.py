@@ -10,6 +10,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+_MOST_QUOTED = 12
+
 
 class ModelError(ValueError):
     """A mistake in a model, its parameters, its priors or a setting."""
@@ -48,10 +50,10 @@ def suggest(name: object, known: Iterable[str]) -> str:
     return f"The choices are {quoted(known)}." if known else "There are none."
 
 
-def quoted(names: Iterable[object], most: int = 12) -> str:
-    """Joins the first `most` names for a message, each in quotes."""
+def quoted(names: Iterable[object]) -> str:
+    """Joins the first few names for a message, each in quotes."""
     shown = [repr(name) for name in names]
-    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+    return ", ".join(shown[:_MOST_QUOTED]) + (", ..." if len(shown) > _MOST_QUOTED else "")
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**31 - 2) -> int:

@@ -60,11 +60,6 @@ class Probe(NamedTuple):
     reads_time: bool
 
 
-def scalar(dtype: Any = None) -> jax.ShapeDtypeStruct:
-    """Returns the shape and type of one number, which is a float by default."""
-    return jax.ShapeDtypeStruct((), dtype or float_type())
-
-
 def probe(
     label: str,
     function: Callable[[Array, Tree, Mapping[str, Array], Array], Tree],
@@ -87,9 +82,9 @@ def probe(
         )
 
     values = {name: jax.ShapeDtypeStruct(shape, float_type()) for name, shape in params.items()}
-    words = jax.ShapeDtypeStruct((2,), np.uint32)
+    time, words = jax.ShapeDtypeStruct((), float_type()), jax.ShapeDtypeStruct((2,), np.uint32)
     try:
-        traced, output = jax.make_jaxpr(watched, return_shape=True)(scalar(), words, state, values)
+        traced, output = jax.make_jaxpr(watched, return_shape=True)(time, words, state, values)
     except _UnknownName as error:
         raise ModelError(f"{label} {error.args[0]}") from None
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

@@ -70,7 +70,7 @@ class Symbols:
         self.changed = set(changed)
         for event in model.getListOfEvents():
             for assignment in event.getListOfEventAssignments():
-                self._check_target(id_ := assignment.getVariable(), "An event")
+                self._check_target(id_ := assignment.getVariable())
                 self.changed.add(self.names[id_])
                 if self.kind(id_) in _STRUCTURAL:
                     self.species[self.names[id_]] = id_
@@ -349,16 +349,16 @@ class Symbols:
             formulas[id_] = element.getMath()
         return formulas
 
-    def _check_target(self, id_: str, label: str) -> None:
+    def _check_target(self, id_: str) -> None:
         """Raise unless an event may set this id."""
         if (what := _STRUCTURAL.get(self.kind(id_))) and not self.fluxes:
             raise ModelError(
-                f"{label} changes the {what} of {id_!r}, which is not supported. Make it constant, "
-                f"and let the event change a parameter of the laws. {OR_ODE}"
+                f"An event changes the {what} of {id_!r}, which is not supported. Make it "
+                f"constant, and let the event change a parameter of the laws. {OR_ODE}"
             )
         if self.kind(id_) in ("", "reaction") or id_ in self._rules:
             raise ModelError(
-                f"{label} sets {id_!r}, which has a rule or is no species or parameter. Remove "
+                f"An event sets {id_!r}, which has a rule or is no species or parameter. Remove "
                 "the assignment, or correct its id."
             )
 
