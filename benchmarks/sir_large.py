@@ -26,7 +26,9 @@ def outbreak(removals: int, beta: float, gamma: float) -> ssm.Data:
             else:
                 infected -= 1
                 times.append(now)
-    return ssm.Data(times, {"not_removed": PEOPLE - np.arange(1, removals + 1)})
+    # sir_gibbs takes the outbreak to have ended. A long wait with no removal tells a filter so.
+    removed = np.minimum(np.arange(1, removals + 2), removals)
+    return ssm.Data([*times, times[-1] + 30 / gamma], {"not_removed": PEOPLE - removed})
 
 
 def main() -> None:
@@ -53,7 +55,7 @@ def main() -> None:
         )
         print(rows[-1], flush=True)
 
-    gibbs = ssm.sir_gibbs, 0, study.data.times, PEOPLE, study.priors
+    gibbs = ssm.sir_gibbs, 0, study.data.times[:-1], PEOPLE, study.priors
     # The second call compiles nothing, and a sixth of its sweeps are warmup.
     add("sir_gibbs", *report.timed(*gibbs), report.timed(*gibbs)[1] * 5 / 6)
     add("infer", *report.timed(ssm.infer, 0, *problem, study.priors, ess=400))

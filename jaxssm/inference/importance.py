@@ -13,7 +13,8 @@ from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.protocol import Filter
 from jaxssm.inference.shared import filter_choice, weights
 from jaxssm.inference.shared.driver import drive
-from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.inference.shared.failures import FailureCounts
+from jaxssm.inference.shared.problem import Problem
 from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import take

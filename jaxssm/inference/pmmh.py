@@ -22,9 +22,10 @@ from jaxssm.inference.shared import filter_choice, metropolis
 from jaxssm.inference.shared.chain_warnings import chain_warnings
 from jaxssm.inference.shared.checkpoint import Checkpoint
 from jaxssm.inference.shared.driver import drive
+from jaxssm.inference.shared.failures import FailureCounts
 from jaxssm.inference.shared.filter_choice import FilterChoice
 from jaxssm.inference.shared.metropolis import Thetas
-from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.inference.shared.problem import Problem
 from jaxssm.inference.shared.proposal import EVENLY, Proposal, better_share
 from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior

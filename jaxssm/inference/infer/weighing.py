@@ -19,8 +19,8 @@ from jaxssm.inference.search.mixture import Mixture, joined
 from jaxssm.inference.search.tempering import Tempering, is_alive, power_of
 from jaxssm.inference.shared import weights
 from jaxssm.inference.shared.driver import drive
+from jaxssm.inference.shared.failures import FailureCounts
 from jaxssm.inference.shared.filter_choice import FilterChoice
-from jaxssm.inference.shared.problem import FailureCounts
 from jaxssm.runtime.arrays import on_cpu, take
 from jaxssm.runtime.random.streams import Seed
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxssm.filters.estimation.estimator import Estimate
-from jaxssm.inference.shared.problem import FailureCounts
+from jaxssm.inference.shared.failures import FailureCounts
 from jaxssm.inference.shared.quadratics import fitted_quadratic, quadratic_terms
 from jaxssm.runtime.random.streams import Seed
 

@@ -12,7 +12,7 @@ from jaxssm.inference.mle.ascent import AscentState
 from jaxssm.inference.mle.bounds import Bounds
 from jaxssm.inference.mle.refinement import Refinement
 from jaxssm.inference.mle.surface import REPEATS, Surface
-from jaxssm.inference.shared.problem import FailureCounts, impossible
+from jaxssm.inference.shared.failures import FailureCounts, impossible
 from jaxssm.models.shared.binding import BoundModel
 from jaxssm.models.shared.process import Process
 from jaxssm.runtime.errors import quoted

@@ -9,7 +9,7 @@ import numpy as np
 from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.inference.mle.bounds import Bounds
 from jaxssm.inference.shared import weights
-from jaxssm.inference.shared.problem import FailureCounts
+from jaxssm.inference.shared.failures import FailureCounts
 from jaxssm.models.shared.binding import BoundModel
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.random.streams import Seed

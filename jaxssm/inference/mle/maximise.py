@@ -16,8 +16,8 @@ from jaxssm.inference.mle.if2 import If2, If2State
 from jaxssm.inference.mle.surface import Surface
 from jaxssm.inference.shared.driver import drive
 from jaxssm.inference.shared.exact_likelihood import exact_loglik, smooth_filter
+from jaxssm.inference.shared.failures import FailureCounts, impossible
 from jaxssm.inference.shared.online import single_filter
-from jaxssm.inference.shared.problem import FailureCounts, impossible
 from jaxssm.models.shared.model import Model
 from jaxssm.models.shared.units import BoundPanel
 from jaxssm.presentation.labels import flattened

@@ -14,7 +14,7 @@ from jaxssm.forward.logmeanexp import logmeanexp
 from jaxssm.inference.mle.ascent import Ascent, AscentState
 from jaxssm.inference.mle.bounds import Bounds
 from jaxssm.inference.shared.driver import drive
-from jaxssm.inference.shared.problem import FailureCounts, impossible, impossible_unit
+from jaxssm.inference.shared.failures import FailureCounts, impossible, impossible_unit
 from jaxssm.models.shared.model import Model, in_order
 from jaxssm.models.shared.units import BoundPanel, by_unit
 from jaxssm.presentation.labels import flattened

@@ -16,7 +16,8 @@ from jaxssm.filters.protocol import Filter
 from jaxssm.inference.panels.integral import UnitIntegral
 from jaxssm.inference.panels.unit_proposal import Sites, conditional
 from jaxssm.inference.shared.exact_likelihood import exact_panel_loglik
-from jaxssm.inference.shared.problem import FailureCounts, Problem, impossible_unit
+from jaxssm.inference.shared.failures import FailureCounts, impossible_unit
+from jaxssm.inference.shared.problem import Problem
 from jaxssm.models.shared.model import Model
 from jaxssm.models.shared.units import BoundPanel
 from jaxssm.priors import entry as prior_laws

@@ -19,8 +19,9 @@ from jaxssm.inference.search import modes
 from jaxssm.inference.search.batches import Batch, weighed_batch
 from jaxssm.inference.search.mixture import Mixture, joined, squared_distance
 from jaxssm.inference.shared import weights
+from jaxssm.inference.shared.failures import FailureCounts
 from jaxssm.inference.shared.filter_choice import FilterChoice
-from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.inference.shared.problem import Problem
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.random.streams import Seed
 

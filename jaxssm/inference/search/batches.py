@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.inference.search.mixture import Mixture
-from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.inference.shared.failures import FailureCounts
+from jaxssm.inference.shared.metropolis import STEEP_FALL
+from jaxssm.inference.shared.problem import Problem
 from jaxssm.runtime.arrays import take
 from jaxssm.runtime.random.streams import Seed
 
-# A fall in the log prior that a likelihood hardly ever makes up for.
-_STEEP_FALL = 20.0
 # The filters return their particles, so this bounds the memory of one call.
 _LANES_PER_CALL = 2**22
 
@@ -79,7 +79,7 @@ def _log_chances(log_prior: np.ndarray, modes: np.ndarray) -> np.ndarray:
     for mode in np.unique(modes[np.isfinite(log_prior)]):
         own = (modes == mode) & np.isfinite(log_prior)
         middle, high = np.quantile(log_prior[own], [0.5, 0.9])
-        floor = middle - 3 * (high - middle) - _STEEP_FALL
+        floor = middle - 3 * (high - middle) - STEEP_FALL
         log_chances[own] = np.minimum(log_prior[own] - floor, 0)
     return log_chances
 

@@ -27,8 +27,9 @@ from jaxssm.inference.search.row_by_row import RowByRow, widened
 from jaxssm.inference.search.tempering import Tempering, is_alive
 from jaxssm.inference.shared.checkpoint import Checkpoint
 from jaxssm.inference.shared.driver import State, Stepper, drive
+from jaxssm.inference.shared.failures import FailureCounts
 from jaxssm.inference.shared.filter_choice import FilterChoice
-from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.inference.shared.problem import Problem
 from jaxssm.inference.shared.smc2_kernel import Smc2, Smc2State
 from jaxssm.observations.text import Exact
 from jaxssm.runtime.errors import DataError

@@ -14,10 +14,10 @@ from jaxssm.filters.estimation.estimator import Estimate, Estimator
 from jaxssm.inference.search.mixture import Mixture
 from jaxssm.inference.search.row_by_row import RowByRow
 from jaxssm.inference.shared import metropolis, weights
+from jaxssm.inference.shared.failures import FailureCounts
 from jaxssm.inference.shared.filter_choice import HIGH_VARIANCE, FilterChoice
 from jaxssm.inference.shared.metropolis import Thetas
-from jaxssm.inference.shared.problem import FailureCounts
-from jaxssm.inference.shared.smc2_kernel import Smc2State, largest_increment
+from jaxssm.inference.shared.smc2_kernel import Smc2State, raised
 from jaxssm.runtime.random.streams import Seed
 
 _MOST_LEVELS = 200
@@ -86,20 +86,10 @@ class Tempering(RowByRow):
 
     def step(self, state: Smc2State) -> Smc2State:
         """Raise the power until the ESS halves, and then resample and move."""
-        level, power = len(state.history.get("power", ())), power_of(state)
-        increment = 1 - power if level == _MOST_LEVELS else largest_increment(state, 1 - power)
-        power = 1.0 if increment == 1 - power else power + increment
-        log_weights, log_factor = weights.reweighted(
-            state.log_weights, increment * state.thetas.last
-        )
-        state = state._replace(
-            log_weights=log_weights, log_evidence=state.log_evidence + log_factor
-        )
-        ess, seed, ended = (
-            weights.effective_size(log_weights),
-            self.seed.child("level", level),
-            True,
-        )
+        level = len(state.history.get("power", ()))
+        state, power = raised(state, power_of(state), at_once=level == _MOST_LEVELS)
+        ess, ended = weights.effective_size(state.log_weights), True
+        seed = self.seed.child("level", level)
         # A search needs no moves at the end, since a proposal is then fitted to the weights.
         if power < 1 or not self.ends_when_stuck:
             state, acceptances, _ = self._move(state, seed, power)

@@ -13,7 +13,7 @@ from jaxssm.runtime.arrays import choose, take
 from jaxssm.runtime.random.streams import Seed
 
 # A fall in the log prior that a likelihood hardly ever makes up for.
-_STEEP_FALL = 20.0
+STEEP_FALL = 20.0
 
 
 class Thetas(NamedTuple):
@@ -103,12 +103,12 @@ def steps(
 
 
 def _steep_part(change: np.ndarray) -> np.ndarray:
-    """Return the part of a change in the log prior that lies beyond ±`_STEEP_FALL`.
+    """Return the part of a change in the log prior that lies beyond ±`STEEP_FALL`.
 
     Delayed acceptance tests this part first, so absurd rates are rejected without being simulated.
     It changes sign when the move is reversed, which keeps the step exact.
     """
-    return change - np.clip(change, -_STEEP_FALL, _STEEP_FALL)
+    return change - np.clip(change, -STEEP_FALL, STEEP_FALL)
 
 
 def _may_pass_first_stage(

@@ -17,7 +17,8 @@ from jaxssm.filters.protocol import Filter
 from jaxssm.inference.shared import weights
 from jaxssm.inference.shared.checkpoint import from_plain, to_plain
 from jaxssm.inference.shared.driver import drive
-from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.inference.shared.failures import FailureCounts
+from jaxssm.inference.shared.problem import Problem
 from jaxssm.models.shared.process import Process
 from jaxssm.observations.bridge import Bridge
 from jaxssm.presentation.labels import time_index

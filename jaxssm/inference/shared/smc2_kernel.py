@@ -10,9 +10,10 @@ from jaxssm.filters.estimation import tuning
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
 from jaxssm.filters.protocol import Filter
 from jaxssm.inference.shared import filter_choice, metropolis, weights
+from jaxssm.inference.shared.failures import FailureCounts
 from jaxssm.inference.shared.filter_choice import FilterChoice
 from jaxssm.inference.shared.metropolis import Thetas
-from jaxssm.inference.shared.problem import FailureCounts, Problem
+from jaxssm.inference.shared.problem import Problem
 from jaxssm.inference.shared.proposal import (
     MOSTLY,
     CrossFitted,
@@ -176,17 +177,8 @@ class Smc2:
         """
         power, acceptances, lowest_ess, larger = 0.0, [], float(state.draws), None
         for level in range(_MOST_TEMPERINGS + 1):
-            increment = (
-                1 - power if level == _MOST_TEMPERINGS else largest_increment(state, 1 - power)
-            )
-            power = 1.0 if increment == 1 - power else power + increment
-            log_weights, log_factor = weights.reweighted(
-                state.log_weights, increment * state.thetas.last
-            )
-            current_ess = weights.effective_size(log_weights)
-            state = state._replace(
-                log_weights=log_weights, log_evidence=state.log_evidence + log_factor
-            )
+            state, power = raised(state, power, at_once=level == _MOST_TEMPERINGS)
+            current_ess = weights.effective_size(state.log_weights)
             lowest_ess = min(lowest_ess, current_ess)
             if power < 1 or current_ess < state.draws / 2:
                 state, accepted, larger = self._move(state, seed.child("tempering", level), power)
@@ -294,7 +286,15 @@ class Smc2:
         return larger
 
 
-def largest_increment(state: Smc2State, most: float) -> float:
+def raised(state: Smc2State, power: float, at_once: bool) -> tuple[Smc2State, float]:
+    """Raise the last row's power as far as the ESS allows, or else to 1, and reweight."""
+    increment = 1 - power if at_once else _largest_increment(state, 1 - power)
+    log_weights, log_factor = weights.reweighted(state.log_weights, increment * state.thetas.last)
+    state = state._replace(log_weights=log_weights, log_evidence=state.log_evidence + log_factor)
+    return state, 1.0 if increment == 1 - power else power + increment
+
+
+def _largest_increment(state: Smc2State, most: float) -> float:
     """Return the rise in the tempering exponent, up to `most`, that halves the survivors' ESS."""
     alive = np.isfinite(state.log_weights + state.thetas.last)
     log_weights, last = state.log_weights[alive], state.thetas.last[alive]
