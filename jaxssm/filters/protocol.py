@@ -167,6 +167,10 @@ class Filter(abc.ABC):
         """Moves single states, as `trace_back` gives them, through a window without any data."""
         return inputs.process.advance(inputs.stream, state, inputs.params, inputs.row, live)
 
+    def at_state(self, process: Process, state: Tree) -> Tree:
+        """Returns a particle that is sure of a single state, as `trace_back` gives it."""
+        return state
+
     def shown(self, inputs: StepInputs, state: Tree) -> Tree:
         """Returns the state in the form that `summarise` takes."""
         return inputs.process.with_named(state, inputs.params, inputs.row)

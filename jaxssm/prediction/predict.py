@@ -230,11 +230,7 @@ class _Predictor:
             _, split, more = apart.at(wanted[inside], wanted[inside])
             for into, part in zip(jax.tree.leaves(states), jax.tree.leaves(split), strict=True):
                 into[:, inside] = part
-            runs = runs._replace(
-                earlier=np.where(np.isfinite(more.loglik), runs.earlier, -np.inf),
-                failure=np.maximum(runs.failure, more.failure),
-                dead_row=np.maximum(runs.dead_row, more.dead_row),
-            )
+            runs = _both(runs, more)
         return _Predicted(rows, states, runs)
 
     def _report_off_grid(self, time: float) -> None:
@@ -257,62 +253,79 @@ class _Predictor:
 
         With `counts_firings` the states also count every reaction's firings, row by row.
         """
-        # Where no added event has a time, a scenario watches for them from the end of the data.
-        begins = self.scenario.begins if self.scenario else None
-        begins = (
-            self.fitted[-1]
-            if begins is None
-            else step_grid.snapped(np.array([begins]), np.union1d(grid, self.fitted), self.gap)[0]
-        )
-        grid = np.union1d(grid, [begins]) if begins < self.fitted[-1] else grid
-        times, rows = _with_blank_rows(self.bound, self.data, self.fitted, grid)
-        process, filter = self.bound.process, self.filter
-        resets = dict(rows.resets)
-        if counts_firings:
-            assert isinstance(process, ReactionProcess)
-            process, keys = process.counting_firings()
-            resets |= {key: np.ones(len(times), bool) for key in keys}
-        filters = tuning.candidates(process, _FEWEST_PARTICLES) if filter is None else (filter,)
-        table = rows._replace(resets=resets)
+        times, rows, table, process = self._rows(grid, counts_firings)
         past = int(np.searchsorted(times, self.fitted[-1], side="right"))
-        estimator = Estimator(process, take(table, np.s_[:past]), filters[0], self.bound.shapes, 48)
-        if estimator.can_grow:
-            # Blank rows within the data shorten what a guided filter can see, and add to its noise.
-            inner = grid[(grid > self.bound.clock.start) & (grid < self.fitted[-1])]
-            if filter is None or np.setdiff1d(inner, self.fitted).size:
-                key, points = self.seed.child("tuning"), min(8, self.paths)
-                choice = tuning.choose(
-                    estimator, filters, key, self.params, points, 2 * _TARGET_VARIANCE
-                )
-                filter = choice.filter
-            particles = max(2 * filter.particles, _FEWEST_PARTICLES)
-            estimator = estimator.using(filter.resized(particles))
+        estimator = self._estimator(process, take(table, np.s_[:past]), grid)
         # A few more times within the data then share one compilation.
-        key, room = self.seed.child("paths"), len(self.fitted) * 3 // 2
+        key, room = self.seed.child("paths"), max(len(self.fitted) * 3 // 2, past + 1)
         states, runs = smoothed_paths(estimator, key, self.params, self.paths, self.advance, room)
+        begins = self._begins(times)
+        if begins < self.fitted[-1] and begins not in times:
+            # One more row would change every path. So the rows before it keep the plain paths, and
+            # a second run goes on from those, to draw that moment's state given the later data.
+            shared, past = int(np.searchsorted(times, begins)), past + 1
+            times, rows, table, _ = self._rows(np.union1d(grid, [begins]), counts_firings)
+            estimator = dataclasses.replace(estimator, rows=take(table, np.s_[shared:past]))
+            start = take(states, np.s_[:, shared - 1]) if shared else None
+            settings = self.params, self.paths, None, room, start
+            later, more = smoothed_paths(estimator, key.child("to the event"), *settings)
+            states, runs = join_rows([take(states, np.s_[:, :shared]), later]), _both(runs, more)
         # Rows are numbered from the end of the data, so that a scenario pairs with the forecast.
         keys, status = self.seed.child("forecast").keys(self.paths), np.zeros(self.paths, np.int32)
         last = int(np.searchsorted(times, begins, side="right")) - 1
-        if past < len(times):
-            batch = keys, self.params, take(states, np.s_[:, -1])
-            later, status = run_free(process, estimator.filter, take(table, np.s_[past:]), 0, batch)
+        # A scenario needs the plain forecast only up to its first event.
+        end = max(last + 1, past) if self.scenario else len(times)
+        if past < end:
+            batch, future = (keys, self.params, take(states, np.s_[:, -1])), np.s_[past:end]
+            later, status = run_free(process, estimator.filter, take(table, future), 0, batch)
             states = join_rows([states, later])
         if self.scenario:
             bound = self.scenario.bound
             process = bound.process.counting_firings()[0] if counts_firings else bound.process  # type: ignore[attr-defined]
             rows = bound.rows_at(times, dated=False, checked=True)._replace(resets=rows.resets)
             batch = keys, bound.params(self.params, self.paths), states
-            table = rows._replace(resets=resets)
+            table = rows._replace(resets=table.resets)
             states, failure = self.scenario.taken_over(
                 process, estimator.filter, table, last, last + 1 - past, batch
             )
-            status = failure if last < past else np.maximum(failure, status)
+            status = np.maximum(failure, status)
         runs = runs._replace(
             earlier=np.where(status == 0, runs.earlier, -np.inf),
             failure=np.maximum(runs.failure, status),
             given_up=runs.given_up + (status != 0),
         )
         return _Smoothed(times, rows, states, runs)
+
+    def _rows(self, grid: np.ndarray, counts_firings: bool) -> tuple[np.ndarray, Row, Row, Process]:
+        """Returns the times, the model's own rows, and the rows and process that are run."""
+        times, rows = _with_blank_rows(self.bound, self.data, self.fitted, grid)
+        process, resets = self.bound.process, dict(rows.resets)
+        if counts_firings:
+            assert isinstance(process, ReactionProcess)
+            process, keys = process.counting_firings()
+            resets |= {key: np.ones(len(times), bool) for key in keys}
+        return times, rows, rows._replace(resets=resets), process
+
+    def _estimator(self, process: Process, rows: Row, grid: np.ndarray) -> Estimator:
+        """Returns a filter that is large enough to draw a path from."""
+        filter = self.filter
+        filters = tuning.candidates(process, _FEWEST_PARTICLES) if filter is None else (filter,)
+        estimator = Estimator(process, rows, filters[0], self.bound.shapes, 48)
+        if not estimator.can_grow:
+            return estimator
+        # Blank rows within the data shorten what a guided filter can see, and add to its noise.
+        inner = grid[(grid > self.bound.clock.start) & (grid < self.fitted[-1])]
+        if filter is None or np.setdiff1d(inner, self.fitted).size:
+            key, points = self.seed.child("tuning"), min(8, self.paths)
+            target = 2 * _TARGET_VARIANCE
+            filter = tuning.choose(estimator, filters, key, self.params, points, target).filter
+        return estimator.using(filter.resized(max(2 * filter.particles, _FEWEST_PARTICLES)))
+
+    def _begins(self, times: np.ndarray) -> float:
+        """Returns when a scenario takes over. Events without a time wait for the data's end."""
+        if self.scenario is None or self.scenario.begins is None:
+            return self.fitted[-1]
+        return step_grid.snapped(np.array([self.scenario.begins]), times, self.gap)[0]
 
     def _incidence(
         self, found: _Smoothed, key: str, chosen: np.ndarray, first_row: int, beyond: Array
@@ -334,6 +347,15 @@ class _Predictor:
         firings = np.diff(totals[:, chosen] + beyond, axis=1, prepend=opened).astype(tally.dtype)
         # The Gaussian paths of `LinearNoise` can run a tally backwards.
         return np.maximum(firings, 0) if isinstance(self.filter, LinearNoise) else firings
+
+
+def _both(runs: Estimate, more: Estimate) -> Estimate:
+    """Returns `runs`, marked as failed wherever a second run for the same path failed."""
+    return runs._replace(
+        earlier=np.where(np.isfinite(more.loglik), runs.earlier, -np.inf),
+        failure=np.maximum(runs.failure, more.failure),
+        dead_row=np.maximum(runs.dead_row, more.dead_row),
+    )
 
 
 def _with_blank_rows(

@@ -129,7 +129,7 @@ class Scenario(NamedTuple):
         added = event_firing.internal_state(process.network, process.scope(params), (len(keys), 1))
         for name in added.keys() - states.keys():
             value = np.asarray(lanes_first(added[name], 2))[:, None]
-            states = states | {name: np.repeat(value, len(rows.window.duration), axis=1)}
+            states = states | {name: np.repeat(value, last + 1, axis=1)}
         row, due = take(rows, last), np.zeros(len(process.network.repeats), bool)
         if row.due is not None:
             due[self.fitted_repeats :] = row.due.any(axis=0)[self.fitted_repeats :]

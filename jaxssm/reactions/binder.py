@@ -15,6 +15,7 @@ from jaxssm.reactions.dims import (
     Variables,
     free_indices,
     loop_variables,
+    own_variables,
     written_over,
 )
 from jaxssm.reactions.entries import Shape, Table, flat_positions
@@ -161,13 +162,18 @@ class Binder:
         axes = self.axes.get(name.name, ())
         if name.name in self.dims:
             name.at.fail(f"the dimension {name.name!r} indexes nothing on this line.")
-        own = [axis for axis in axes if axis and grid.variables.get(axis.name) == axis]
-        if axes and not (grid.implied and len(set(own)) == len(axes)):
+        own = own_variables(axes)
+        known = [variable for variable, axis in own.items() if grid.variables.get(variable) == axis]
+        if axes and not (grid.implied and len(known) == len(axes)):
+            one = written_over(name.name, axes)
+            if len(axes) == 2 and axes[0] and axes[0] == axes[1]:
+                # The same index twice would be the diagonal alone.
+                one = f"{name.name}[{axes[0].name}, j] with 'for j in {axes[0].name}'"
             name.at.fail(
-                f"{name.name!r} has entries. Write {written_over(name.name, axes)} for one, "
+                f"{name.name!r} has entries. Write {one} for one, "
                 f"or sum({name.name}) for their total."
             )
-        return [Name(axis.name, name.at) for axis in axes]
+        return [Name(variable, name.at) for variable in own]
 
     def _entries(self, name: Name, written: Sequence[Expression], grid: Grid) -> Bound:
         """Bind a name with its indices, of which there may be none."""

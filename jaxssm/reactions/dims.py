@@ -122,6 +122,15 @@ def written_over(name: str, axes: Axes) -> str:
     return f"{name}[{', '.join(axis.name if axis else '...' for axis in axes)}]" if axes else name
 
 
+def own_variables(axes: Axes) -> dict[str, Dimension]:
+    """Return a variable for each axis. It is its dimension's name, unless that is taken."""
+    return {
+        axis.name if axis not in axes[:k] else f"axis {k}": axis
+        for k, axis in enumerate(axes)
+        if axis
+    }
+
+
 def _axis_of(index: Expression, variables: Variables, dims: Variables) -> Dimension | None:
     """Return the dimension that an index such as `age`, `age + 1` or "child" must run over."""
     match index:

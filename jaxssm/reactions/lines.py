@@ -161,6 +161,12 @@ def _reaction(
 def bind_place(binder: Binder, written: Expression, grid: Grid) -> Place:
     """Bind a species or a parameter that a line changes, with one position for every entry."""
     bound = binder.bind(written, grid).expression
+    for index in (index for index in indices_of(bound) if constant_values(index) is None):
+        base_name(written).at.fail(
+            f"the index {show(index)!r} is no dimension, label or number, so it cannot choose what "
+            "is set. Leave out the indices to set every entry, or end the value with 'for ... in' "
+            "and a dimension."
+        )
     positions = [np.asarray(constant_values(index)) for index in indices_of(bound)]
     return place_of(
         base_name(bound).name, [constant(np.broadcast_to(p, grid.shape)) for p in positions]

@@ -293,6 +293,26 @@ def test_a_number_serves_every_entry_of_a_parameter_that_events_set():
     assert (found["X"][0, 0].tolist(), found["n"][1, 0].tolist()) == ([5, 6, 7], [5, 0, 5])
 
 
+def test_an_event_scales_a_whole_matrix_and_refuses_an_index_that_is_unknown():
+    def with_event(change):
+        return ssm.ReactionModel(
+            "0 -> X[age], hazard = sum(contact[age, b] for b in age)",
+            dims={"age": 2},
+            initial={"X": 0},
+            events=[ssm.Event(1, change)],
+            simulator=ssm.TauLeap(1),
+        )
+
+    contact = np.array([[1.0, 2], [3, 4]])
+    paths = ssm.simulate(0, with_event({"contact": "contact / 2"}), {"contact": contact}, [0.5, 2])
+    np.testing.assert_array_equal(paths.states["contact"][0], [contact, contact / 2])
+    with_event({"contact[age, j]": "contact[age, j] / 2 for j in age"})
+    with pytest.raises(ssm.ModelError, match="the index 'b' is no dimension"):
+        with_event({"contact[age, b]": "contact[age, b] / 2"})
+    with pytest.raises(ssm.ModelError, match=r"contact\[age, j\] with 'for j in age'"):
+        with_event({"X": "contact"})
+
+
 def test_tables_are_matched_by_their_labels():
     shuffled = pd.DataFrame(CONTACT, AGES, AGES).iloc[::-1, ::-1]
     model = indexed(ssm.ODE()).replace(params={"contact": shuffled})

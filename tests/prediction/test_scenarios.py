@@ -65,6 +65,24 @@ def test_a_change_in_the_past_leaves_the_later_rows_unseen(plain, when):
         assert then.std() < 0.85 * np.sqrt(33 * 0.5 * 0.5)
 
 
+@pytest.mark.parametrize("when", [0.5, 2.75])
+def test_a_change_between_two_rows_shares_the_past_and_starts_from_the_bridge(when):
+    # Only arrivals change X, so given the rows they fall uniformly between them.
+    model = ssm.ReactionModel(
+        "0 -> X, rate = 20 * b\n0 -> hidden, rate = 5",
+        initial={"X": 30, "hidden": 0},
+        observe={"x": "X"},
+    )
+    posterior = posterior_of(model)
+    plain = posterior.predict(0, TIMES, paths=500)
+    found = posterior.predict(0, TIMES, events=[ssm.Event(when, {"b": 0})], paths=500)
+    before = np.less(TIMES, when)
+    assert not (plain - found).states["hidden"][:, before].any()
+    assert_mean(found.states["X"][:, -1], np.interp(when, [0, *DATA.times], [30, *DATA["x"]]))
+    assert_mean(np.diff(found.states["hidden"]), 5 * np.diff(TIMES))
+    assert (np.diff(found.states["hidden"]) >= 0).all()
+
+
 def test_an_empty_scenario_is_the_plain_forecast(plain):
     found = posterior_of().predict(0, TIMES, events=[], paths=PATHS)
     chex.assert_trees_all_equal(

@@ -17,7 +17,7 @@ from jaxssm.filters.protocol import Filter, ParticleState, Step, StepInputs, eff
 from jaxssm.filters.resampling import to_weights, unchanged
 from jaxssm.models.shared.process import Process
 from jaxssm.observations.rows import Row
-from jaxssm.runtime.arrays import Array, Tree, as_float, float_type, swap_leading, take
+from jaxssm.runtime.arrays import Array, Tree, as_float, choose, float_type, swap_leading, take
 from jaxssm.runtime.execution.blocks import Kernel
 from jaxssm.runtime.random.streams import Stream
 from jaxssm.simulators.protocol import is_fault, is_notice
@@ -111,14 +111,16 @@ class FilterRun(NamedTuple):
         )
 
     def recording(
-        self, record: Callable[[Array, ParticleState, RunTotals, Step], Tree], stop: Array = None
+        self,
+        record: Callable[[Array, ParticleState, RunTotals, Step], Tree],
+        opened: tuple[ParticleState, RunTotals],
+        stop: Array = None,
     ) -> tuple[ParticleState, RunTotals, Tree]:
-        """Crosses the rows from t0, and stacks what `record` returns, given each one's index.
+        """Crosses all the rows, and stacks what `record` returns, given each one's index.
 
         The rows from `stop` on are padding, in which the particles stay as they are.
         """
-
-        opened, widths = self.open(), None
+        widths = None
         if stop is not None and isinstance(self.filter, ABC):
             shapes = jax.eval_shape(lambda: self.cross(np.int32(0), *opened)[2].widths)
             widths = jax.tree.map(jnp.zeros_like, shapes)
@@ -239,17 +241,24 @@ def describe(settings: tuple[Process, Filter], shared: Tree, batch: Tree) -> Tre
             step.widths,
         )
 
-    _, totals, history = run.recording(record, stop)
+    _, totals, history = run.recording(record, run.open(), stop)
     return totals, swap_leading(history)
 
 
 @Kernel
-def smooth(settings: tuple[Process, Filter], shared: tuple[Row, Array], batch: Tree) -> Tree:
-    """Returns the totals, and one smoothed path per run, of shape (runs, rows, 1, ...)."""
-    rows, stop = shared
-    run = FilterRun.of(settings, rows, *batch)
+def smooth(settings: tuple[Process, Filter], shared: Tree, batch: Tree) -> Tree:
+    """Returns the totals, and one smoothed path per run, of shape (runs, rows, 1, ...).
+
+    The particles start from those in the batch if `is_given`, and else from the initial law.
+    """
+    (rows, stop, is_given), (keys, params, given) = shared, batch
+    run = FilterRun.of(settings, rows, keys, params)
+    first, totals = run.open()
+    first = first._replace(state=choose(is_given, given, first.state))
     particle_state, totals, (states, ancestor_indices) = run.recording(
-        lambda _, particle_state, __, step: (particle_state.state, step.ancestor_indices), stop
+        lambda _, particle_state, __, step: (particle_state.state, step.ancestor_indices),
+        (first, totals),
+        stop,
     )
     inputs = StepInputs(run.process, run.stream, run.params, rows)
     return totals, swap_leading(

@@ -25,27 +25,34 @@ def smoothed_paths(
     runs: int,
     advance: Callable[[int], Any] | None = None,
     room: int = 0,
+    start: Tree = None,
 ) -> tuple[Tree, Estimate]:
     """Draws one path from p(x | y) per run, as states of shape (runs, rows, 1, ...).
 
     A run whose particles all die is tried again, a few times. `advance` reports progress. Calls
-    share their compiled code whatever their `runs`, if they have no more than `room` rows.
+    share their compiled code whatever their `runs`, if they have no more than `room` rows. The
+    paths begin from the initial law, or from the states `start`, of shape (runs, 1, ...).
     """
     rows, memory = estimator.length, device_memory(estimator.devices)
     length = padded_length(max(rows, room))
     if 8 * length * estimator.state_bytes > memory:
         length = rows
-    copies, shared = 2 * length + 12, (estimator.rows.padded(length), np.int32(rows))
+    copies = 2 * length + 12
+    shared = estimator.rows.padded(length), np.int32(rows), np.bool_(start is not None)
     what = f"The history of {estimator.filter.particles:,} particles"
     check_fits(copies * estimator.state_bytes, what, "Use fewer.", memory)
     layout = estimator.layout_for(_PLANNED_RUNS, copies)
+    given = estimator.state(estimator.blank(runs))
+    if start is not None:
+        start = estimator.filter.at_state(estimator.process, start)
+        given = jax.tree.map(lambda a, b: np.broadcast_to(a.astype(b.dtype), b.shape), start, given)
 
-    def run(attempt: int, chosen: np.ndarray) -> Tree:
-        batch = seed.child("attempt", attempt).keys(runs)[chosen], take(params, chosen)
+    def run(attempt: int, chosen: np.ndarray | slice) -> Tree:
+        batch = take((seed.child("attempt", attempt).keys(runs), params, given), chosen)
         counted = None if attempt else advance
         return loop.smooth.run(estimator.settings, shared, batch, layout, counted)
 
-    found = run(0, np.arange(runs))
+    found = run(0, np.s_[:runs])
     for attempt in range(1, _ATTEMPTS):
         dead = np.flatnonzero((found[0].dead_row >= 0) & ~is_fault(found[0].failure))
         if not dead.size:

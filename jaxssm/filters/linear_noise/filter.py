@@ -182,13 +182,16 @@ class LinearNoise(Filter):
         """Moves single states through a row's window, by a draw from the Gaussian forecast."""
         process, stream, params, row = inputs
         predictor = self._predictor(process)
-        values = {name: lanes_last(value, 2) for name, value in state.items()}
-        held = {key: values[key] for key in held_keys(predictor.process.network)}
-        start = Moments.certain(predictor.vector.of(values, stream.shape))
-        status = jnp.where(live, 0, Failure.OVERFLOW.code())
-        moments, held, status = predictor.forecast(Forecast(start, held, status), params, row)
+        start = self.at_state(process, state).forecast(live)
+        moments, held, status = predictor.forecast(start, params, row)
         drawn = predictor.as_state(_drawn(stream, moments.mean, moments.covariance))
         return Moved(state | drawn | held, jnp.where(live, status, 0))
+
+    def at_state(self, process: Process, state: Tree) -> Tree:
+        predictor, lanes = self._predictor(process), jax.tree.leaves(state)[0].shape[:2]
+        values = {name: lanes_last(value, 2) for name, value in state.items()}
+        held = {key: values[key] for key in held_keys(predictor.process.network)}
+        return _Gaussian.of(Forecast(Moments.certain(predictor.vector.of(values, lanes)), held, 0))
 
     def _predictor(self, process: Process) -> Predictor:
         assert isinstance(process, ReactionProcess)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from jaxssm.reactions.binder import Binder, Grid
+from jaxssm.reactions.dims import own_variables
 from jaxssm.reactions.expressions import Call, Expression, Name
 from jaxssm.reactions.lines import check_covered
 from jaxssm.reactions.parser import Position, Source, parse_expression
@@ -32,9 +33,7 @@ def target_entries(
         name.at.fail(f"{name.name!r} can be set only if each of its indices runs over a dimension.")
     used = binder.variables([target, value], loops, outer.variables)
     if isinstance(target, Name) and axes:
-        own = {
-            axis.name if axis not in axes[:k] else f"axis {k}": axis for k, axis in enumerate(axes)
-        }
+        own = own_variables(axes)
         target = Call("index", (name, *(Name(variable, name.at) for variable in own)))
     else:
         own = binder.variables([target], (), used)

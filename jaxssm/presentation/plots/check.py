@@ -35,7 +35,7 @@ def check(table: pd.DataFrame, ax: Any) -> Any:
         series.annotate(
             text, (x[k], scores[k]), (7, -3), textcoords="offset points", fontsize="small"
         )
-    style.value_axis(series, "y", "normal score of the PIT")
+    style.value_axis(series, "y", "sds from the prediction")
 
     counts, edges = np.histogram(cells["pit"], _BINS, (0, 1))
     histogram.stairs(counts, edges, fill=True, color=style.BLUE, alpha=0.55)

@@ -43,6 +43,8 @@ def simulated(
             style.line(panel, x, shown, name, color=style.GREY, lw=0.5, alpha=0.4, zorder=1.5)
         else:
             style.line(panel, x, shown, name, lw=1.2, alpha=len(shown) ** -0.35)
+        if paths.min() < 0 < paths.max():
+            panel.axhline(0, color=style.GREY, lw=0.8)
         if label in points:
             style.data_points(panel, *points[label], dated)
             # Vague priors reach far above any data, which must still be seen.
