@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import jax
@@ -15,6 +16,18 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("repeatable")
+
+
+def pytest_configure(config):
+    """Compiling takes most of the time, so all workers, subprocesses and runs share a cache."""
+    settings = {
+        "jax_compilation_cache_dir": str(config.rootpath / ".pytest_cache" / "kernels"),
+        "jax_persistent_cache_min_compile_time_secs": 0.1,
+    }
+    for name, value in settings.items():
+        if name.upper() not in os.environ:
+            os.environ[name.upper()] = str(value)
+            jax.config.update(name, value)
 
 
 @pytest.fixture(autouse=True)

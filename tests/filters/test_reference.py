@@ -148,8 +148,14 @@ def test_abakaliki_posterior(sampler, settings, recwarn):
         assert abs(np.log(posterior.draws[name]).mean() - mean) < SIGMAS * sd / np.sqrt(ess)
 
 
-@pytest.mark.slow
-def test_tristan_da_cunha_posterior(reference, recwarn):
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        pytest.param(ssm.infer, marks=pytest.mark.slow),
+        pytest.param(ssm.smc2, marks=pytest.mark.thorough),
+    ],
+)
+def test_tristan_da_cunha_posterior(reference, sampler, recwarn):
     study = ssm.studies.seitl(reference / "tristan_da_cunha.csv", stages=4)
     chains = {
         "R0": (9.2, 2.6),
@@ -159,7 +165,7 @@ def test_tristan_da_cunha_posterior(reference, recwarn):
         "D_imm": (12.7, 1.9),
         "rho": (0.708, 0.049),
     }
-    table = ssm.smc2(0, study.model, study.data, study.priors).summary()
+    table = sampler(0, study.model, study.data, study.priors).summary()
     for name, (mean, sd) in chains.items():
         # The chains' own Monte Carlo error is up to 0.08 sd.
         error = np.hypot(0.08 * sd, table.loc[name, "sd"] / np.sqrt(table.loc[name, "ess"]))

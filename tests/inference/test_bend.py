@@ -42,11 +42,11 @@ def test_a_bend_follows_a_banana_that_widens_along_its_length():
         return stats.norm.logpdf(x, means, sds).sum(axis=1)
 
     bending = Bending(log_density, Mixture.single(np.zeros(10), np.diag(SDS**2)), Seed.of(0), 320)
-    straight = bending.straight_peak.draw(np.random.default_rng(0), 20_000)
+    straight = bending.proposal().draw(np.random.default_rng(0), 20_000)
 
     def weighed(bend):
         position, log_jacobian = bend.bent(straight)
-        proposed = bending.straight_peak.log_density(straight) - log_jacobian
+        proposed = bending.proposal().log_density(straight) - log_jacobian
         return position, log_density(position) - proposed
 
     position, log_weights = weighed(drive(bending, bending.init, "bending", False).bend)

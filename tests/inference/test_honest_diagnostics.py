@@ -32,7 +32,7 @@ def test_liu_west_counts_lineages():
     assert posterior.summary()["ess"].max() == 1
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_ess_of_smc2_accounts_for_its_errors_with_many_parameters():
     problem, mean, covariance = regression(40, 100, 1)
     squares = []

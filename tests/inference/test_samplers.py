@@ -481,7 +481,7 @@ def test_storvik_recovers_lotka_volterra_or_says_that_it_degenerated(recwarn):
     assert table["mean"].tolist() == pytest.approx(list(study.params.values()), rel=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_nuts_and_pmmh_agree_on_deterministic_seitl(recwarn):
     study = ssm.studies.seitl()
     model = study.model.replace(simulator=ssm.ODE())

@@ -187,7 +187,7 @@ def test_a_guide_does_not_rule_out_what_a_repeat_can_undo():
     assert_unbiased(found, stats.binom.logpmf(2, 5, np.exp(-0.5)))
 
 
-@slow
+@pytest.mark.thorough
 def test_a_drifting_rate_is_recovered_with_bands_that_cover():
     model = ssm.ReactionModel(
         "infection: S + I -> 2 I, rate = beta / 200000\nI -> 0, rate = 0.2",

@@ -16,7 +16,7 @@ from jaxssm.inference.shared.problem import Problem
 from jaxssm.priors.joint import Priors
 
 # The ridge bends along this many of its widest axes. Along the very widest it may also twist.
-_WIDE_AXES, _WIDEST_AXES = 4, 2
+_WIDE_AXES, _WIDEST_AXES = 6, 2
 # Beyond this many sds it goes on straight.
 _REACH = 4.0
 # These are the scales of the coefficients' priors, by the degree of their terms.

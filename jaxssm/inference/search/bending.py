@@ -1,6 +1,5 @@
 """Rounds that fit a `Bend` to the posterior under `LinearNoise`, which has no noise."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,9 +13,10 @@ from jaxssm.runtime.random.streams import Seed
 
 # The work of a fit grows as the fifth power of the number of parameters.
 _MOST_PARAMETERS = 40
-_MOST_ROUNDS = 8
-# The rounds end once the misfit is this small, or more than this share of the last round's.
-_SMALL_MISFIT, _STALLED = 0.5, 0.85
+# The rounds end early if the log density is wrong by less than this on average.
+_MOST_ROUNDS, _SMALL_MISFIT = 6, 0.5
+# Along the widest axes the proposal is this much wider than the fit, whose ends are the least sure.
+_WIDENING = np.array([1.25, 1.25, 1.1, 1.1, 1.1, 1.1, 1.1, 1.1])
 
 
 def suits_a_bend(peaks: Peaks) -> bool:
@@ -30,8 +30,6 @@ class BendState(NamedTuple):
     # These are all the draws so far, and the log posterior at each.
     position: np.ndarray
     heights: np.ndarray
-    # This is the mean absolute error of the log density, at the last round's draws.
-    misfit: float = math.inf
     rounds: int = 0
     ended: bool = False
 
@@ -44,10 +42,11 @@ class Bending:
     seed: Seed
     draws: int
 
-    @property
-    def straight_peak(self) -> Mixture:
-        size = self.peak.means.shape[1]
-        return Mixture.single(np.zeros(size), np.eye(size))
+    def proposal(self, widenings: int = 1) -> Mixture:
+        """Return a proposal in the straight coordinates."""
+        sds = np.ones(self.peak.means.shape[1])
+        sds[: len(_WIDENING)] = _WIDENING**widenings
+        return Mixture.single(0 * sds, np.diag(sds**2))
 
     def init(self) -> BendState:
         return BendState(Bend.of_gaussian(*self.peak.moments()), self.peak.means[:0], np.zeros(0))
@@ -56,7 +55,8 @@ class Bending:
         return _MOST_ROUNDS if state.ended else state.rounds, _MOST_ROUNDS, ""
 
     def step(self, state: BendState) -> BendState:
-        straight = self.straight_peak.draw(
+        # The fit needs draws from beyond the ends of the ridge too.
+        straight = self.proposal(2 if state.rounds else 0).draw(
             self.seed.child("round", state.rounds).generator(), self.draws
         )
         position, log_jacobian = state.bend.bent(straight)
@@ -65,9 +65,8 @@ class Bending:
             return state._replace(ended=True)
         # The ESS would not do here. It is high while no draw has reached the ridge's ends.
         errors = (heights + log_jacobian + (straight**2).sum(axis=1) / 2)[alive]
-        misfit = float(np.abs(errors - np.median(errors)).mean())
-        ended = misfit < _SMALL_MISFIT or _STALLED * state.misfit < misfit < 4 * _SMALL_MISFIT
+        ended = bool(np.abs(errors - np.median(errors)).mean() < _SMALL_MISFIT)
         position = np.concatenate([state.position, position[alive]])
         heights = np.concatenate([state.heights, heights[alive]])
         bend = state.bend.refitted(position, heights)
-        return BendState(bend, position, heights, misfit, state.rounds + 1, ended)
+        return BendState(bend, position, heights, state.rounds + 1, ended)

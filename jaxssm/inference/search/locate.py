@@ -118,7 +118,7 @@ class Search:
             seed = self.seed.child("bending")
             bending = Bending(climbing.log_posterior, peaks.mixture, seed, self.draws)
             bend = self.staged(bending, bending.init, "bending").bend
-            problem, peaks = bend.applied_to(problem), peaks._replace(mixture=bending.straight_peak)
+            problem, peaks = bend.applied_to(problem), peaks._replace(mixture=bending.proposal())
             endings, guess = list(map(bend.straightened, endings)), 0.01 * np.eye(len(guess))
         mixture = _all_modes(self.seed.child("modes").generator(), endings, peaks, guess)
         first = AdaptationState(mixture, choice, failures, Batch.empty(len(guess)))
