@@ -23,6 +23,7 @@ from jaxssm.models.shared.model import Model
 from jaxssm.results.posterior import Posterior
 from jaxssm.runtime.arrays import Array, Tree, as_float
 from jaxssm.runtime.errors import ModelError, number_between, whole_number
+from jaxssm.runtime.execution.blocks import outermost_jit
 from jaxssm.runtime.execution.precision import full_precision
 from jaxssm.runtime.random.streams import Key, Seed
 
@@ -137,7 +138,7 @@ def nuts(
             )
         return NutsState(state, [])
 
-    stepper = Nuts(jax.jit(full_precision(jax.vmap(advance))), warmup + draws)
+    stepper = Nuts(outermost_jit(jax.vmap(advance)), warmup + draws)
     trace = drive(stepper, init, "nuts", progress).trace[warmup:]
     whitened, stats = jax.tree.map(lambda *iterations: np.stack(iterations, axis=1), *trace)
     position = centre + whitened[..., : len(centre)] @ factor.T

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from jaxssm.runtime.arrays import Array, Tree, as_float
-from jaxssm.runtime.execution.precision import full_precision
+from jaxssm.runtime.execution.blocks import outermost_jit
 
 _PATIENCE = 4
 _LEAST_MOVE = 1e-4
@@ -64,7 +64,7 @@ class Lbfgs:
                 later,
             )
 
-        self._improve = jax.jit(full_precision(improve))
+        self._improve = outermost_jit(improve)
 
     def init(self, starts: np.ndarray) -> LbfgsState:
         states = [self.optimiser.init(as_float(start)) for start in starts]

@@ -206,4 +206,5 @@ def plan_for(
     """Plan the blocks of a batch. A particle of many entries fills the cache as several would."""
     weight = max(1, process.width // _ENTRIES_PER_LANE)
     size = max(1, (state_bytes + working_bytes(process)) // weight)
-    return Layout.plan(runs, particles * weight, devices, size)
+    layout = Layout.plan(runs, particles * weight, devices, size)
+    return layout._replace(library_sums=process.width == 1 and particles > 1)

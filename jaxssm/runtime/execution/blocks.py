@@ -17,24 +17,36 @@ from jaxssm.runtime.execution.lapack import in_small_batches
 from jaxssm.runtime.execution.layout import Layout, blocks_in_flight
 from jaxssm.runtime.execution.precision import full_precision
 
-# YNNPACK's sums are very slow on a short last axis, and no kernel here gains from its products.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# YNNPACK's sums are very slow over any axis but the last.
+_OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Where blocks fill the cores, kernels split among them as well only get in each other's way.
 _WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _AXIS = "runs"
 
 
 @functools.cache
-def _compiler_options(platform: str, spare_cores: bool) -> dict[str, Any] | None:
+def _compiler_options(
+    platform: str, spare_cores: bool, library_sums: bool
+) -> dict[str, Any] | None:
     """Returns XLA's options for a CPU, or None on other devices or if XLA refuses them."""
     if platform != "cpu":
         return None
-    options: dict[str, Any] = _CPU_OPTIONS | ({} if spare_cores else _WHOLE_KERNELS)
+    options: dict[str, Any] = _WIDE_VECTORS | ({} if spare_cores else _WHOLE_KERNELS)
+    options |= {} if library_sums else _OWN_SUMS
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return None
     return options
+
+
+def outermost_jit(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Compiles, as a `Kernel` would be, a function that runs by itself and not in blocks."""
+    options: dict[str, Any] = {
+        "compiler_options": _compiler_options(jax.default_backend(), True, False)
+    }
+    return jax.jit(full_precision(function), **options)
 
 
 class Kernel:
@@ -47,7 +59,7 @@ class Kernel:
     def __init__(self, function: Callable[[Any, Tree, Tree], Tree]) -> None:
         self.function = full_precision(function)
         self._nested = jax.jit(self.function, static_argnums=0)
-        self._outermost: dict[tuple[Mesh | None, bool], Callable[[Any, Tree, Tree], Tree]] = {}
+        self._outermost: dict[tuple[Any, ...], Callable[[Any, Tree, Tree], Tree]] = {}
 
     def __call__(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
         """Returns the outputs as NumPy arrays, or as tracers inside a user's transformation."""
@@ -80,7 +92,7 @@ class Kernel:
         """Queues the blocks, and returns a function that waits for their outputs."""
         runs = len(jax.tree.leaves(batch)[0])
         mesh = Mesh(np.array(layout.devices), (_AXIS,)) if layout.devices else None
-        compiled = self._compiled(mesh, layout.spare_cores)
+        compiled = self._compiled(mesh, layout)
         size = layout.block * max(1, len(layout.devices))
         x64, device = jax.enable_x64.value, jax.default_device.value
         if mesh:
@@ -123,7 +135,7 @@ class Kernel:
     def run_on_device(self, settings: Any, shared: Tree, batch: Tree, layout: Layout) -> Tree:
         """Runs the batch as `run` does on the default device, and leaves the outputs there."""
         runs, size = len(jax.tree.leaves(batch)[0]), layout.block
-        compiled, parts = self._compiled(None, layout.spare_cores), []
+        compiled, parts = self._compiled(None, layout), []
         for start in range(0, runs, size):
             parts.append(compiled(settings, shared, _block(batch, start, size)))
         if runs == size:
@@ -135,7 +147,7 @@ class Kernel:
         shapes = jax.tree.leaves(self._nested.eval_shape(settings, shared, batch))
         return sum(leaf.size * leaf.dtype.itemsize for leaf in shapes)
 
-    def _compiled(self, mesh: Mesh | None, spare_cores: bool) -> Callable[[Any, Tree, Tree], Tree]:
+    def _compiled(self, mesh: Mesh | None, layout: Layout) -> Callable[[Any, Tree, Tree], Tree]:
         """Returns the jitted function, sharded over the devices of `mesh` if there is one."""
 
         def sharded(settings: Any, shared: Tree, batch: Tree) -> Tree:
@@ -147,16 +159,17 @@ class Kernel:
                 check_vma=False,
             )(shared, batch)
 
-        if (mesh, spare_cores) not in self._outermost:
+        choices = layout.spare_cores, layout.library_sums
+        if (mesh, choices) not in self._outermost:
             platform = mesh.devices[0].platform if mesh else jax.default_backend()
             # JAX accepts compiler options on the outermost `jit` only.
-            options: dict[str, Any] = {"compiler_options": _compiler_options(platform, spare_cores)}
+            options: dict[str, Any] = {"compiler_options": _compiler_options(platform, *choices)}
             if mesh and mesh.is_multi_process:
                 # Every host gets every result, and so makes the same choices from them.
                 options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
             function = sharded if mesh else self.function
-            self._outermost[mesh, spare_cores] = jax.jit(function, static_argnums=0, **options)
-        return self._outermost[mesh, spare_cores]
+            self._outermost[mesh, choices] = jax.jit(function, static_argnums=0, **options)
+        return self._outermost[mesh, choices]
 
     def _traced(self, settings: Any, shared: Tree, batch: Tree, block: int) -> Tree:
         """Runs the blocks in turn with `lax.map`, inside a user's own transformation."""

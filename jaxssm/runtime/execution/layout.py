@@ -31,6 +31,8 @@ class Layout(NamedTuple):
     devices: Devices
     # This is set if a few large runs leave cores free, among which XLA may split each kernel.
     spare_cores: bool = False
+    # This is set if the large sums run along the last axis, where XLA's library is the faster.
+    library_sums: bool = False
 
     @classmethod
     def plan(
