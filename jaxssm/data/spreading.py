@@ -17,8 +17,6 @@ class Spread(NamedTuple):
     """Where each row of a long table goes in the wide one."""
 
     times: np.ndarray
-    # For each time, this is the first row that has it.
-    first_rows: np.ndarray
     groups: list[tuple[str, ...]]
     places: tuple[np.ndarray, np.ndarray]
 
@@ -29,7 +27,7 @@ class Spread(NamedTuple):
         """Plan the wide table of `width` columns of values. `rows` numbers the rows in errors."""
         texts = [label_texts(name, cells, rows) for name, cells in labels.items()]
         group, groups = pd.MultiIndex.from_arrays(texts).factorize()
-        distinct, first_rows, row = np.unique(times, return_index=True, return_inverse=True)
+        distinct, row = np.unique(times, return_inverse=True)
         if len(distinct) * len(groups) * width > MOST_SPREAD_CELLS:
             raise DataError(
                 f"{quoted(labels)} has {len(groups):,} labels, so the spread table would pass "
@@ -42,7 +40,7 @@ class Spread(NamedTuple):
                 f"{quoted(labels)}. Add them up, or spread by more columns, as in "
                 "spread=['age', 'town']."
             )
-        return cls(distinct, first_rows, list(groups), (row, group))
+        return cls(distinct, list(groups), (row, group))
 
     def columns(self, name: str, values: np.ndarray | str) -> dict[str, Any]:
         """Return one column for each group. A message in place of the values stays one."""

@@ -177,7 +177,8 @@ class Data:
 
 def row_name(data: Data, index: int) -> str:
     """Name a row for messages, by its number before any sorting and by its time."""
-    return f"{data._row_numbers[index]} ({time_text(data.times[index], data.dated)})"
+    number, time = data._row_numbers[index], time_text(data.times[index], data.dated)
+    return f"{number} ({time})" if number else f"at {time}"
 
 
 def from_columns(
@@ -223,7 +224,8 @@ def from_columns(
         plan = Spread.of(
             data.times, {n: c[order] for n, c in labels.items()}, data._row_numbers, len(values)
         )
-        data._times, data._row_numbers = _read_only(plan.times), data._row_numbers[plan.first_rows]
+        # A spread row comes from several of the file's, so it has no number.
+        data._times, data._row_numbers = _read_only(plan.times), np.zeros(len(plan.times), int)
         data._columns = {
             k: v for n, c in data._columns.items() for k, v in plan.columns(n, c).items()
         }

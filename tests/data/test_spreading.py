@@ -55,3 +55,15 @@ def test_two_columns_of_labels_and_weeks():
 def test_mistakes_are_named(text, spread, message):
     with pytest.raises(ssm.DataError, match=message):
         ssm.read_csv(io.StringIO(text), spread=spread)
+
+
+def test_an_error_names_a_spread_cell_by_its_time_and_not_by_another_groups_row():
+    data = ssm.read_csv(io.StringIO("day,age,n\n1,a,2\n1,b,\n2,a,3\n2,b,4"), spread="age")
+    model = ssm.ReactionModel(
+        "arrival[age]: 0 -> X[age], rate = 1",
+        dims={"age": ["a", "b"]},
+        initial={"X": 0},
+        observe={"n[age]": "Poisson(arrival[age])"},
+    )
+    with pytest.raises(ssm.DataError, match=r"Row at time 1 of column 'n\[b\]' is blank"):
+        ssm.loglik(0, model, data, {}, filter=ssm.Bootstrap(8))

@@ -47,7 +47,11 @@ def time_axis(ax: Axes, times: Any, dated: bool) -> Any:
         return times
     locator = dates.AutoDateLocator(minticks=3, maxticks=8)
     ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    # By default a day has no month, and the corner names the last one, which misleads.
+    formatter = dates.ConciseDateFormatter(locator)
+    formatter.formats[2] = formatter.zero_formats[2] = "%d %b"
+    formatter.offset_formats[2] = "%Y"
+    ax.xaxis.set_major_formatter(formatter)
     return to_dates(times)
 
 
