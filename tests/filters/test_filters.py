@@ -117,6 +117,7 @@ def test_total_collapse_is_minus_infinity(filter):
     assert (info.dead_row == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", MAIN, ids=str)
 def test_jit_and_vmap_match_the_plain_call(filter):
     def estimate(key, beta):
@@ -134,6 +135,7 @@ def test_jit_and_vmap_match_the_plain_call(filter):
     assert np.isnan(traced[3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", [ssm.Bootstrap(32), ssm.Auxiliary(32)], ids=str)
 def test_unbiased_in_float64(filter):
     with jax.enable_x64(True):

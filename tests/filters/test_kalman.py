@@ -77,6 +77,7 @@ def test_exact_with_missing_cells_replicates_and_a_row_at_t0():
         assert ssm.loglik(0, TREND, DATA, {"q": 0.3}) == pytest.approx(joint(0.3)[0], abs=1e-10)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_filter_takes_the_same_model():
     assert_unbiased(
         ssm.loglik(0, TREND, DATA, {"q": 0.3}, filter=ssm.Bootstrap(64), repeats=500), joint(0.3)[0]
@@ -96,6 +97,7 @@ def test_filtered_and_smoothed_states_are_exact():
     assert_mean((found.paths["x"] - means) ** 2, variances)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad():
     values, slopes = jax.jit(
         jax.vmap(jax.value_and_grad(lambda q: ssm.loglik(0, TREND, DATA, {"q": q})))
@@ -105,6 +107,7 @@ def test_jit_vmap_and_grad():
     assert np.isnan(values[2])
 
 
+@pytest.mark.slow
 def test_it_is_a_factor_in_a_users_numpyro_model():
     def model():
         q = numpyro.sample("q", dist.Exponential(1.0))
@@ -117,6 +120,7 @@ def test_it_is_a_factor_in_a_users_numpyro_model():
     assert slope == pytest.approx((joint(0.3001)[0] - joint(0.2999)[0]) / 2e-4 - 1, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_that_ignores_dt_is_forecast_step_by_step():
     model = LEVEL.replace(
         transition_matrix=lambda params, dt: params["phi"],
@@ -216,6 +220,7 @@ def test_the_customary_vague_start():
     assert found == pytest.approx(exact, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", quick_only_for("two sensors"))
 def test_vague_starts_give_the_exact_likelihood_and_states(name):
     model, data, exact = structural(name)
@@ -247,6 +252,7 @@ def test_vague_starts_give_the_exact_gradient(name):
             assert found[factor] == pytest.approx((high - low) / 2e-6, rel=1e-3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_saved_mean_and_covariance_are_resumed():
     """Older files hold each particle as its mean, its plain covariance and its log weight."""
     bound = BoundModel.of(TREND, {"q": 0.3}, {}, "params")

@@ -49,6 +49,7 @@ def test_abakaliki(filter, rates):
     assert_unbiased(estimates, ABAKALIKI_VALUES[rates], precision=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "filter"),
     [

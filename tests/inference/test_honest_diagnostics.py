@@ -26,6 +26,7 @@ def regression(size, rows, scale):
     return (model, ssm.Data(range(1, rows + 1), {"y": y}), priors), covariance @ x.T @ y, covariance
 
 
+@pytest.mark.slow
 def test_liu_west_counts_lineages():
     with pytest.warns(ssm.RunWarning, match="descend from about 1.0"):
         posterior = ssm.liu_west(0, *regression(5, 60, 3)[0])

@@ -64,6 +64,7 @@ def test_a_mode_that_only_late_rows_favour(seed):
     assert_evidence(posterior, special.logsumexp(exact))
 
 
+@pytest.mark.slow
 def test_pmmh_starts_in_the_best_mode_and_smc2_warns_of_it():
     assert 30 < np.median(ssm.pmmh(0, *CHANGE_POINT, **ONE, draws=400).draws["tau"]) < 31
     with pytest.warns(ssm.RunWarning, match=r"another mode, near.*tau = 30.*Use infer"):

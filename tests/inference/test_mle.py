@@ -36,6 +36,7 @@ def test_if2_with_positive_bounded_free_and_fixed_parameters():
     assert len(fit.starts) == 3
 
 
+@pytest.mark.slow
 def test_an_exact_likelihood_stops_at_its_bound():
     model = ssm.LinearGaussianModel(
         initial_mean=lambda p: p["m"],
@@ -101,6 +102,7 @@ def test_a_search_that_ends_lower_than_its_start_is_not_returned(monkeypatch):
     assert fit.params["k"] == pytest.approx(COUNTS.mean())
 
 
+@pytest.mark.slow
 def test_a_search_that_has_not_settled_is_warned_of():
     with pytest.warns(ssm.RunWarning, match="still climbing"):
         ssm.mle(0, *COUNTED, {"k": 1e-30}, iterations=1, starts=1, particles=500)

@@ -120,6 +120,7 @@ def test_a_conjugate_posterior_with_a_fixed_parameter(name):
     assert_moments(posterior.draws["k"], size, exact.mean(), exact.std())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_missing_data_give_back_the_prior(name):
     blank = ssm.Data([1, 2], {"count": [NAN, NAN]})
@@ -177,6 +178,7 @@ def test_importance_with_a_beta_prior_and_binomial_data():
     assert abs(posterior.log_evidence - stats.betabinom.logpmf(7, 20, 1, 4)) < SIGMAS * error < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_impossible_data_name_their_first_row(name):
     settings = {"filter": ssm.Auxiliary(16)} if "filter" in SAMPLERS[name].keywords else {}
@@ -186,6 +188,7 @@ def test_impossible_data_name_their_first_row(name):
         SAMPLERS[name](0, ARRIVALS, data, {"k": dist.Gamma(2.0, 1.0), "scale": 2}, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["infer", "smc2", "pmmh"])
 def test_a_fault_is_a_rejection_that_is_counted(name):
     with pytest.warns(ssm.RunWarning, match=r"rejected.*reaction 'arrival'") as caught:
@@ -199,6 +202,7 @@ def test_a_fault_is_a_rejection_that_is_counted(name):
     assert_moments(posterior.draws["k"], ess(posterior, "k"), exact.mean(), exact.std())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["infer", "smc2", "pmmh"])
 def test_a_posterior_at_the_edge_of_its_prior_stays_inside(name):
     posterior = SAMPLERS[name](
@@ -306,6 +310,7 @@ def test_importance_and_storvik_say_when_they_collapse():
         ssm.storvik(0, STUDY.model, STUDY.data, STUDY.priors, draws=200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["smc2", "storvik", "liu_west"])
 def test_update_agrees_with_one_run_and_starts_where_it_left_off(name, monkeypatch):
     half = SAMPLERS[name](3, STUDY.model, STUDY.data[:25], STUDY.priors)
@@ -416,6 +421,7 @@ def test_the_alive_filter_needs_no_special_case():
     assert_moments(posterior.draws["k"], ess(posterior, "k"), 10 / 11, 10**0.5 / 11)
 
 
+@pytest.mark.slow
 def test_float64():
     with jax.enable_x64(True):
         posterior = SAMPLERS["smc2"](

@@ -22,6 +22,7 @@ def density(beta, gamma):
     return now[states[:, 1] == 0].sum()
 
 
+@pytest.mark.slow
 def test_the_exact_posterior_of_a_small_outbreak():
     laws = [stats.gamma(3, scale=1 / 15), stats.gamma(3, scale=1 / 4)]
     grids = [np.exp(np.linspace(*np.log(law.ppf([1e-5, 1 - 1e-7])), 24)) for law in laws]

@@ -61,15 +61,10 @@ def by_hand(simulator):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "simulator",
-    [
-        ssm.TauLeap(0.25),
-        *(
-            pytest.param(simulator, marks=pytest.mark.slow)
-            for simulator in (ssm.Gillespie(), ssm.Langevin(0.25), ssm.ODE())
-        ),
-    ],
+    [ssm.TauLeap(0.25), ssm.Gillespie(), ssm.Langevin(0.25), ssm.ODE()],
     ids=lambda simulator: type(simulator).__name__,
 )
 def test_an_indexed_model_has_the_law_of_its_expansion(simulator):
@@ -217,6 +212,7 @@ def test_a_saved_result_keeps_its_model_and_labels(posterior, tmp_path):
     assert repr(loaded.model) == repr(ARRIVALS)
 
 
+@pytest.mark.slow
 def test_predictions_keep_each_entrys_own_windows(posterior):
     found = posterior.predict(0, [1, 2.5, 3], paths=400)
     assert found.observations["cases"].shape == (400, 3, 2)

@@ -61,6 +61,7 @@ def test_stochastic_simulators_refuse_moles_however_they_come_by_them(read, simu
         pickle.loads(pickle.dumps(read(text))).replace(simulator=simulator)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_moles(read, tmp_path):
     model = read(document(amounts={"X": 2}, **MOLES), observe={"y": "Normal(X, 0.1)"})
     data = ssm.Data([1], {"y": [1.2]})

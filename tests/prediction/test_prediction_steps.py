@@ -35,6 +35,7 @@ def euler(key, x, params, t, dt):
 EULER = ssm.StateSpaceModel(lambda key, params: 200, euler, {"y": "Poisson(0.1 * x)"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [[30], np.arange(11, 31)], ids=["alone", "daily"])
 def test_a_transition_keeps_the_fitted_step(times):
     assert_mean(predicted(EULER, BLANK, times).states["x"][:, -1], 200 * 1.25**30)
@@ -121,6 +122,7 @@ def test_a_forecast_may_end_with_its_covariates():
         predicted(model, BLANK, [10.75])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact", [False, True])
 def test_a_linear_transition_is_split_only_where_that_changes_nothing(exact):
     model = ssm.LinearGaussianModel(

@@ -58,6 +58,7 @@ def test_other_times_and_paths_compile_nothing():
     assert_mean(second.observations["n"][:, 2:].mean(axis=1), 1.75)
 
 
+@pytest.mark.slow
 def test_predict_within_and_beyond_the_data():
     data, times = STUDY.data[:20], [0, 4.5, 10, 20, 23, 30]
     grid = np.union1d(data.times, times)

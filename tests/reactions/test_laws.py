@@ -93,6 +93,7 @@ def test_gamma_draws(x64):
     assert_mean((draws[:, 2] - 1) * (draws[:, 3] - 2.5), 0)
 
 
+@pytest.mark.slow
 def test_count_draws_under_nested_maps():
     def draw(key):
         keys = jax.random.split(key, 3)

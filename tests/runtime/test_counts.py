@@ -59,6 +59,7 @@ def test_binomial_follows_its_law(n, p):
     assert_follows(binomial(stream((n, p)), n, single(p)), stats.binom(n, single(p)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [2.5, 31.4, 1e8])
 def test_both_follow_their_laws_in_float64(mean):
     with jax.enable_x64():

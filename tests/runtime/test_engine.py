@@ -33,6 +33,7 @@ def test_dimerisation_from_an_odd_count_leaves_one(law):
     assert (states["B"] == 3).all()
 
 
+@pytest.mark.slow
 def test_counts_go_on_past_two_to_the_24():
     start = 2**24 - 3
     model = ssm.ReactionModel("0 -> X, rate = 10", initial={"X": start}, observe={"y": "X"})

@@ -31,6 +31,7 @@ def assert_factorised(side, runs):
         np.testing.assert_allclose(values, getattr(np.linalg, name)(matrices), 1e-3, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="LAPACK runs on a CPU only")
 def test_every_core_may_factorise_matrices_at_once():
     # Only another process can be stopped if it hangs.

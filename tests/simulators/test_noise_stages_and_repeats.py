@@ -116,6 +116,7 @@ def test_measles_in_london(build, reference):
     assert abs(found.mean() + found.var(ddof=1) / 2 + 3801.7) < 1.5 + 3 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulator", SIMULATORS, ids=repr)
 def test_random_events_match_their_closed_forms(simulator):
     model = ssm.ReactionModel(

@@ -435,6 +435,7 @@ def test_the_stiff_solver_has_order_four():
         assert np.log2(error(0.01) / error(0.005)) == pytest.approx(5, abs=0.2)
 
 
+@pytest.mark.slow
 def test_importing_the_package_does_not_load_diffrax():
     code = "import sys, jaxssm; jaxssm.ODE(); sys.exit('diffrax' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

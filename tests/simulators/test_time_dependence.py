@@ -101,7 +101,7 @@ TIMED = ssm.ReactionModel(
 )
 
 
-@each(slow=["Langevin"])
+@each(slow=["Gillespie", "TauLeap", "Langevin", "ODE"])
 def test_an_event_at_t0_or_at_a_rows_time_precedes_the_row(name):
     found = run(name, [0, 0.499, 0.5, 1.999, 2, 3], TIMED)
     assert (found["Start"] == 7).all()

@@ -98,6 +98,7 @@ def with_function(sd):
     )
 
 
+@pytest.mark.slow
 def test_a_model_with_functions_is_asked_for_and_told_apart(tmp_path):
     data, priors = ssm.Data([1, 2], {"y": [1, 2]}), {"k": PRIORS["k"]}
     fit = functools.partial(

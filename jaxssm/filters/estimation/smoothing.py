@@ -9,7 +9,7 @@ import numpy as np
 from jaxssm.filters.estimation import loop
 from jaxssm.filters.estimation.estimator import Estimate, Estimator
 from jaxssm.observations.rows import padded_length
-from jaxssm.runtime.arrays import Array, Tree, take
+from jaxssm.runtime.arrays import Array, Tree, repeat, take
 from jaxssm.runtime.execution.layout import check_fits, device_memory
 from jaxssm.runtime.random.streams import Seed
 from jaxssm.simulators.protocol import is_fault
@@ -42,7 +42,8 @@ def smoothed_paths(
     what = f"The history of {estimator.filter.particles:,} particles"
     check_fits(copies * estimator.state_bytes, what, "Use fewer.", memory)
     layout = estimator.layout_for(_PLANNED_RUNS, copies)
-    given = estimator.state(estimator.blank(runs))
+    # On the host the copies for all the runs take no memory.
+    given = repeat(take(jax.device_get(estimator.state(estimator.blank(1))), 0), runs)
     if start is not None:
         start = estimator.filter.at_state(estimator.process, start)
         given = jax.tree.map(lambda a, b: np.broadcast_to(a.astype(b.dtype), b.shape), start, given)
