@@ -127,14 +127,19 @@ def test_eyam_posterior(reference):
     assert_means(posterior, {"beta": (-3.9320, 0.0914), "gamma": (1.1646, 0.0907)}, 0.2, np.log)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "settings"),
     [
-        (ssm.smc2, {}),
-        (ssm.pmmh, {}),
-        (ssm.smc2, {"filter": ssm.Bootstrap(10), "draws": 1000}),
-        (ssm.pmmh, {"filter": ssm.Bootstrap(10), "draws": 5000, "warmup": 100}),
+        pytest.param(ssm.smc2, {}, marks=pytest.mark.slow),
+        pytest.param(ssm.pmmh, {}, marks=pytest.mark.slow),
+        pytest.param(
+            ssm.smc2, {"filter": ssm.Bootstrap(10), "draws": 1000}, marks=pytest.mark.slow
+        ),
+        pytest.param(
+            ssm.pmmh,
+            {"filter": ssm.Bootstrap(10), "draws": 5000, "warmup": 100},
+            marks=pytest.mark.thorough,
+        ),
     ],
     ids=["smc2", "pmmh", "smc2 from 10", "pmmh from 10"],
 )
@@ -173,7 +178,7 @@ def test_tristan_da_cunha_posterior(reference, sampler, recwarn):
         assert abs(table.loc[name, "mean"] - mean) < SIGMAS * error < 0.45 * sd, name
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("filter", [ssm.Bootstrap(100), ssm.ABC(100)], ids=str)
 def test_lotka_volterra_posterior(reference, filter, recwarn):
     study = ssm.studies.lotka_volterra(reference / "lotka_volterra.csv")

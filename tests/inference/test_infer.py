@@ -232,10 +232,13 @@ def test_abc_with_a_fixed_width_is_exact_and_with_an_adaptive_one_is_marked():
     assert adaptive.diagnostics["approximate"]
 
 
-@pytest.mark.slow
-def test_the_stated_errors_hold_over_50_seeds_on_abakaliki():
+@pytest.mark.parametrize(
+    "seeds",
+    [pytest.param(20, marks=pytest.mark.slow), pytest.param(50, marks=pytest.mark.thorough)],
+)
+def test_the_stated_errors_hold_over_many_seeds_on_abakaliki(seeds):
     study, errors = ssm.studies.abakaliki(), []
-    for seed in range(50):
+    for seed in range(seeds):
         posterior = ssm.infer(seed, study.model, study.data, study.priors, ess=400)
         ess, logs = posterior.diagnostics["ess"], jax.tree.map(np.log, posterior.draws)
         errors.append(
@@ -246,10 +249,10 @@ def test_the_stated_errors_hold_over_50_seeds_on_abakaliki():
             ]
         )
     # Each column should be standard normal, so its sum of squares is chi-squared.
-    low, high = stats.chi2.interval(1 - 2 * stats.norm.sf(SIGMAS), 50)
+    low, high = stats.chi2.interval(1 - 2 * stats.norm.sf(SIGMAS), seeds)
     squares = np.square(errors).sum(axis=0)
     assert ((low < squares) & (squares < high)).all()
-    assert (np.abs(np.mean(errors, axis=0)) < SIGMAS / np.sqrt(50)).all()
+    assert (np.abs(np.mean(errors, axis=0)) < SIGMAS / np.sqrt(seeds)).all()
 
 
 @pytest.mark.slow

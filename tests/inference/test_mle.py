@@ -148,7 +148,7 @@ def test_stopping_at_a_bound_that_was_not_given_is_warned_of(settings):
     assert not ssm.mle(0, *problem, bounds={"shift": (0, None)}, **SMALL).warnings
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_if2_reaches_the_exact_maximum_on_abakaliki(recwarn):
     study = ssm.studies.abakaliki()
     fit = ssm.mle(0, study.model, study.data, study.params)
