@@ -124,7 +124,7 @@ def test_states_are_nan_once_every_particle_has_died():
     assert (found.ess[1:] == 0).all()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 # The odd data set is too hard for so small a filter. Its forecast counts like any other.
 @pytest.mark.filterwarnings("ignore:The moves were stuck")
 def test_forecast_intervals_cover_futures_drawn_from_the_prior():
