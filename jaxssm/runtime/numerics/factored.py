@@ -14,6 +14,8 @@ from jaxssm.runtime.arrays import Array
 
 # A sum within this many roundings of zero, relative to its terms, is taken to be zero.
 _ROUNDINGS = 4
+# A loading carries the rounding of the sums that made it too.
+_LOADING_ROUNDINGS = 16
 # Under a variance this many times the ordinary ones, the rounding of earlier rows would show too.
 _VAGUE_RATIO, _VAGUE_ROUNDINGS = 3e9, 256
 
@@ -151,7 +153,7 @@ def _rounding_allowances(variances: Array) -> Array:
     """Returns, per column, how many roundings its loadings may hold and still count as zero."""
     ordinary = jnp.where(variances < 1e-6 * variances[:, None], variances, 0).sum(axis=1)
     vague = (ordinary > 0) & (variances > _VAGUE_RATIO * ordinary)
-    return jnp.where(vague, _VAGUE_ROUNDINGS, _ROUNDINGS)
+    return jnp.where(vague, _VAGUE_ROUNDINGS, _LOADING_ROUNDINGS)
 
 
 def _zero_if_rounding(value: Array, size: Array, roundings: Array = _ROUNDINGS) -> Array:
