@@ -203,13 +203,6 @@ def structural(name):
     return model, ssm.Data(range(1, 41), dict(zip(columns, table.T, strict=True))), exact
 
 
-def quick_only_for(quick):
-    return [
-        pytest.param(name, marks=() if name == quick else pytest.mark.slow)
-        for name in kalman_oracle.structures()
-    ]
-
-
 def test_the_customary_vague_start():
     rng = np.random.default_rng(0)
     slope = 0.05 + np.cumsum(rng.normal(0, 1e-3, 40))
@@ -221,7 +214,7 @@ def test_the_customary_vague_start():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", quick_only_for("two sensors"))
+@pytest.mark.parametrize("name", list(kalman_oracle.structures()))
 def test_vague_starts_give_the_exact_likelihood_and_states(name):
     model, data, exact = structural(name)
     for vague in (1e7, 1e8 if name == "months" else 1e12):
