@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.inference.mle.ascent import capped
 from jaxssm.inference.mle.checking import Maximum, Ranked
 from jaxssm.inference.mle.surface import Surface
@@ -53,10 +54,8 @@ def best_step(smooth: Callable[[np.ndarray], np.ndarray], slope: np.ndarray) -> 
     return steps[np.argmax(smooth(steps) + steps @ slope)]
 
 
-def corrected(
-    surface: Surface, maximum: Maximum, take_the_filter: Callable[[np.ndarray], None]
-) -> Maximum:
-    """Correct a maximum of `surface`, which `take_the_filter(peak)` then makes the exact one."""
+def corrected(surface: Surface, maximum: Maximum, laplace: Estimator) -> Maximum:
+    """Move a maximum that was found under `laplace` to that of `surface`."""
     (end, smooth_scores, _), best = maximum.starts, maximum.best
     position, free = end.position.copy(), ~(maximum.at_bound | maximum.is_flat)
     factor = np.zeros((len(free), free.sum()))
@@ -66,12 +65,11 @@ def corrected(
     seed, first = surface.seed.child("correction"), np.zeros(1, int)
     pairs = max(_FEWEST_PAIRS, _PAIRS_PER_PARAMETER * free.sum())
     scores = seed.generator().standard_normal((pairs, free.sum())).clip(-2.5, 2.5)
-    peak, laplace = position[best].copy(), surface.estimator
+    peak = position[best].copy()
 
     def smooth(scores: np.ndarray) -> np.ndarray:
         return laplace.run(seed, surface.params(peak + scores @ factor.T), len(scores))[0].loglik
 
-    take_the_filter(peak)
     both = np.vstack([scores, -scores])
     estimates = surface.estimates(seed, first, (peak + both @ factor.T)[None, None]).loglik[0]
     with np.errstate(invalid="ignore"):

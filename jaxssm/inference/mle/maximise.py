@@ -15,6 +15,7 @@ from jaxssm.filters.estimation.bounding import Trial, series_of
 from jaxssm.filters.estimation.estimator import Estimator
 from jaxssm.filters.finite_state.choice import required_filter
 from jaxssm.filters.protocol import Filter, checked
+from jaxssm.filters.twisted.filter import Twisted
 from jaxssm.filters.twisted.laplace import Laplace
 from jaxssm.filters.twisted.layout import first_slots
 from jaxssm.inference.mle import curvature
@@ -45,8 +46,8 @@ _USUAL_STARTS = 6
 # Without noise a start is cheap, and a wide box may hide the top. Each of its sides adds starts.
 _STARTS_PER_SIDE, _MOST_STARTS = 4, 32
 # Where a plan costs as much as this many moves, a start takes a minute or more, and so would each
-# hundred runs of the filter.
-_DEAR_PLAN, _DEAR_STARTS = 2e5, 2
+# hundred runs of the filter. Sizing a filter would then take several times the runs that it is for.
+_DEAR_PLAN, _DEAR_STARTS, _DEAR_FILTER = 2e5, 2, Twisted(256)
 _FEWEST_REFINEMENTS = 12
 
 
@@ -187,8 +188,9 @@ class _Search:
             found = curvature.measured(measure, guess, surface.space.bounded, exact=False)
             maximum = judged(surface, ranked, found, is_rough=True)
             bar.advance(1)
-            take_the_filter = functools.partial(surface.prepare, self.key, filter, 1, self.devices)
-            return corrected(surface, maximum, take_the_filter)
+            laplace = surface.estimator
+            surface.prepare(self.key, filter or _DEAR_FILTER, 1, self.devices)
+            return corrected(surface, maximum, laplace)
 
     def by_if2(self, particles: int, proposal: str | None) -> Maximum:
         surface, origins = self.surface, self.origins(_USUAL_STARTS)

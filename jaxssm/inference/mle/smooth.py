@@ -58,8 +58,10 @@ class _Traced:
         return _State(later, [*state.trace, (later.position, later.height)])
 
     def progress(self, state: _State) -> tuple[int, int, str]:
-        done, total, remark = self.bfgs.progress(state.climb)
-        return done, total, f"loglik {state.climb.height.max():.2f}, {remark}"
+        """Count the starts that have ended, since few take nearly as many steps as they may."""
+        climb, (steps, most_steps, _) = state.climb, self.bfgs.progress(state.climb)
+        starts, going = len(climb.stride), np.count_nonzero(climb.stride) * (steps < most_steps)
+        return starts - int(going), starts, f"step {climb.steps}, loglik {climb.height.max():.2f}"
 
 
 @dataclass
