@@ -38,15 +38,3 @@ def race(
         "our compile (s)": compiling[0],
         "other compile (s)": compiling[1],
     }
-
-
-def same_likelihood(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether two sets of log estimates have the same mean on the natural scale."""
-    top = max(np.max(ours), np.max(theirs))
-    return same_mean(np.exp(np.asarray(ours, float) - top), np.exp(np.asarray(theirs, float) - top))
-
-
-def same_mean(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Within 4.5 standard errors, for independent samples along the first axis."""
-    error = np.sqrt(sum(np.var(side, axis=0, ddof=1) / len(side) for side in (ours, theirs)))
-    return bool(np.all(np.abs(np.mean(ours, axis=0) - np.mean(theirs, axis=0)) <= 4.5 * error))

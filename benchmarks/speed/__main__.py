@@ -15,30 +15,21 @@ import pandas as pd
 import jaxssm as ssm
 from benchmarks.shared import report
 
-# Each group runs in a process of its own: the function, and whether it is held to one core.
-GROUPS = {
-    "c": ("against_c.run", True),
-    "tau-leap": ("tau_leap.run", True),
-    "dimensions": ("dimensions.run", True),
-    "peers": ("peers.run", True),
-    "scaling": ("scaling.run", True),
-    "cores": ("cores.run", False),
-    "memory": ("scaling.memory", False),
-}
+# Each group is a module, which runs in a process of its own on one core.
+GROUPS = {"c": "against_c", "pypomp": "against_pypomp", "dimensions": "dimensions"}
 # The pinning must come before JAX starts its threads.
 _CHILD = """
 import os, sys
-if sys.argv[3] == "True" and hasattr(os, "sched_setaffinity"):
+if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 from benchmarks.speed.__main__ import measure
 measure(*sys.argv[1:3])
 """
 
 
-def measure(function: str, path: str) -> None:
+def measure(module: str, path: str) -> None:
     warnings.simplefilter("ignore", ssm.RunWarning)
-    module, name = function.split(".")
-    rows = getattr(importlib.import_module(f"benchmarks.speed.{module}"), name)()
+    rows = importlib.import_module(f"benchmarks.speed.{module}").run()
     Path(path).write_text(json.dumps(rows))
 
 
@@ -60,8 +51,7 @@ def main() -> None:
         # A compile cache would hide the time to compile.
         environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
         for group in args.groups:
-            function, pinned = GROUPS[group]
-            command = [sys.executable, "-c", _CHILD, function, f"{folder}/rows", str(pinned)]
+            command = [sys.executable, "-c", _CHILD, GROUPS[group], f"{folder}/rows"]
             subprocess.run(command, check=True, env=environment)
             rows += json.loads(Path(folder, "rows").read_text())
     table = pd.DataFrame(rows)
