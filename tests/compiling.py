@@ -41,6 +41,9 @@ _jax_get = lru_cache.LRUCache.get
 def set_effort(effort: Effort) -> None:
     """Compiles with this effort from now on, and forgets what was compiled with another."""
     global _effort
+    # On a GPU the optimiser decides how the arithmetic rounds, and running there is to test that.
+    if effort is Effort.UNOPTIMISED and jax.default_backend() != "cpu":
+        effort = Effort.ONE_WIDTH
     if effort is not _effort:
         _effort = effort
         lanes.tuning = lanes.Tuning() if effort is Effort.SHIPPED else lanes.Tuning(narrowest=2**31)

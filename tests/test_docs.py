@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pytest
 from checks import SIGMAS
 from small_runs import short_infer
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 
@@ -18,10 +19,14 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if BLOCK.search(page.read_text())
 ]
+LONG_PAGES = {"after", "choosing", "panels", "recipes"}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    slow_or_thorough(PAGES, lambda number: PAGES[number].stem not in LONG_PAGES),
+    ids=lambda page: page.name,
+)
 def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     mpl.use("agg")
     monkeypatch.chdir(tmp_path)
@@ -41,7 +46,7 @@ def recipe(heading, **earlier):
     return SimpleNamespace(**names)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_recipe_for_a_drifting_rt_finds_one_in_flat_cases():
     given = recipe("A drifting Rt")
     # The 300 who are infectious at the start replace themselves with 420 infections a week. These
@@ -52,7 +57,7 @@ def test_the_recipe_for_a_drifting_rt_finds_one_in_flat_cases():
     np.testing.assert_allclose(rt, 1, atol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_recipe_for_weekdays_learns_their_effects():
     given = recipe("Weekday effects")
     summary = ssm.infer(0, given.weekdays, given.data, given.priors, ess=200).summary()
@@ -62,7 +67,7 @@ def test_the_recipe_for_weekdays_learns_their_effects():
     assert (effects["sd"] < 0.1).all()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_recipe_for_nowcasting_finds_the_delays_and_the_complete_counts():
     given = recipe("Nowcasting from vintages", **vars(recipe("A drifting Rt")))
     np.testing.assert_allclose(given.complete, [0.6, 0.9, 1], atol=0.002)
@@ -73,7 +78,7 @@ def test_the_recipe_for_nowcasting_finds_the_delays_and_the_complete_counts():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_recipe_for_a_renewal_equation_recovers_a_known_rt():
     given, generator = recipe("A renewal equation"), np.random.default_rng(0)
     generation, delay = (given.renewal.params[name] for name in ("generation", "delay"))

@@ -17,6 +17,7 @@ from IPython.core.inputtransformer2 import TransformerManager
 from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
+from tiers import slow_or_thorough
 
 ROOT = Path(__file__).parents[1]
 FOLDER = ROOT / "notebooks"
@@ -156,8 +157,12 @@ def test_the_manual_lists_every_notebook():
     assert listed == [path.name for path in NOTEBOOKS]
 
 
-@pytest.mark.slow
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    # CI runs the first, and the last, which runs the accelerator's benchmark.
+    slow_or_thorough(NOTEBOOKS, lambda number: number in (0, len(NOTEBOOKS) - 1)),
+    ids=lambda path: path.stem,
+)
 def test_a_notebook_runs_and_warns_only_where_it_means_to(path, tmp_path):
     notebook = nbformat.read(path, 4)
     # The notebook's own first cell has to run before jaxssm is imported.

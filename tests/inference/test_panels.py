@@ -9,6 +9,7 @@ import oracle
 import pytest
 from checks import SIGMAS, assert_mean, assert_moments, assert_unbiased, compilations
 from scipy import special, stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 
@@ -190,15 +191,16 @@ def fitted(name, tau):
     return getattr(ssm, name)(0, UNITS, twelve_units(tau)[0], HIERARCHY)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tau"),
-    [
-        pytest.param("infer", 0.5, id="infer-apart"),
-        pytest.param("infer", 0.0, id="infer-funnel"),
-        pytest.param("pmmh", 0.5, id="pmmh-apart", marks=MAY_STICK),
-        pytest.param("pmmh", 0.0, id="pmmh-funnel"),
-    ],
+    slow_or_thorough(
+        [
+            pytest.param("infer", 0.5, id="infer-apart"),
+            pytest.param("infer", 0.0, id="infer-funnel"),
+            pytest.param("pmmh", 0.5, id="pmmh-apart", marks=MAY_STICK),
+            pytest.param("pmmh", 0.0, id="pmmh-funnel"),
+        ]
+    ),
 )
 def test_twelve_units_match_the_master_equation(name, tau):
     (_, evidence, moments), posterior = twelve_units(tau), fitted(name, tau)

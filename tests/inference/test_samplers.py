@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 import pytest
 from checks import SIGMAS, assert_moments
 from scipy import integrate, special, stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 from jaxssm.filters.estimation.estimator import Estimator
@@ -133,8 +134,7 @@ def test_missing_data_give_back_the_prior(name):
     assert posterior.log_evidence in (None, pytest.approx(0, abs=1e-4 + SIGMAS * error))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", GENERAL)
+@pytest.mark.parametrize("name", slow_or_thorough(GENERAL))
 def test_bounded_unbounded_and_vector_priors(name):
     priors = {
         "free": dist.Normal(0, 1),
@@ -473,7 +473,7 @@ def test_what_cannot_work_is_refused(sampler, model, prior, message):
         sampler(0, model, COUNTS, {"k": prior, "scale": 2})
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_storvik_recovers_lotka_volterra(recwarn):
     study = ssm.studies.lotka_volterra()
     priors = {name: dist.Gamma(4.0, 3.0 / rate) for name, rate in study.params.items()}

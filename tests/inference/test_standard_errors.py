@@ -6,6 +6,7 @@ from checks import compilations
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 from jaxssm.inference.mle import maximise
@@ -66,10 +67,9 @@ ARRIVALS = ssm.ReactionModel(
 NOISE = 0.5**0.5 / 512**0.5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
-    [{"proposal": "bootstrap", "particles": 500}, {"filter": ssm.Twisted(8)}],
+    slow_or_thorough([{"proposal": "bootstrap", "particles": 500}, {"filter": ssm.Twisted(8)}]),
     ids=["IF2", "Twisted"],
 )
 def test_a_noisy_likelihoods_error_is_its_closed_form(settings):

@@ -137,7 +137,7 @@ def test_a_checkpoint_of_another_search_goes_on_with_that():
     assert not plan(may_look_ahead=False).rough.of(filters).looks_ahead
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_it_takes_over_where_other_filters_would_need_many_particles():
     # Only a run of far too many arrivals in the blank rows can explain the last one.
     data = ssm.Data(range(1, 31), {"y": [20, *[np.nan] * 28, 900]})

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from checks import assert_mean, assert_unbiased
 from scipy import stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 
@@ -19,14 +20,15 @@ MODEL = ssm.ReactionModel(
 MEAN = 60 * -np.expm1(-1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulator", "burn_in", "mean"),
-    [
-        (ssm.Gillespie(), 1, MEAN),
-        (ssm.Gillespie(), "stationary", 60),
-        (ssm.TauLeap(0.25, "linear"), 1, 60 * (1 - 0.75**4)),
-    ],
+    slow_or_thorough(
+        [
+            (ssm.Gillespie(), 1, MEAN),
+            (ssm.Gillespie(), "stationary", 60),
+            (ssm.TauLeap(0.25, "linear"), 1, 60 * (1 - 0.75**4)),
+        ]
+    ),
 )
 def test_a_burn_in_holds_the_time_and_the_covariates_and_counts_nothing(simulator, burn_in, mean):
     model = MODEL.replace(simulator=simulator, burn_in=burn_in)

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from checks import SIGMAS, assert_mean, assert_moments, assert_unbiased
 from scipy import stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 
@@ -61,10 +62,11 @@ def by_hand(simulator):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "simulator",
-    [ssm.TauLeap(0.25, "exponential"), ssm.Gillespie(), ssm.Langevin(0.25), ssm.ODE()],
+    slow_or_thorough(
+        [ssm.TauLeap(0.25, "exponential"), ssm.Gillespie(), ssm.Langevin(0.25), ssm.ODE()]
+    ),
     ids=lambda simulator: type(simulator).__name__,
 )
 def test_an_indexed_model_has_the_law_of_its_expansion(simulator):

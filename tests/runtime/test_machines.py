@@ -148,7 +148,7 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::jaxssm.RunWarning")
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_every_other_method_runs_without_a_cpu_backend(name, no_cpu_backend):

@@ -15,6 +15,7 @@ import pytest
 from checks import assert_moments
 from filters.test_kalman import DATA as TREND_DATA
 from filters.test_kalman import TREND
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 from jaxssm.filters.estimation import loop
@@ -63,8 +64,7 @@ def start(script, *arguments, devices):
     return subprocess.Popen(command, cwd=Path(__file__).parents[1], env=environment)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("lanes", "threads"), [(400, 1), (3000, 3)])
+@pytest.mark.parametrize(("lanes", "threads"), slow_or_thorough([(400, 1), (3000, 3)]))
 def test_blocks_and_threads_change_nothing(expected, lanes, threads, monkeypatch):
     monkeypatch.setattr(layout, "CPU_BLOCK_LANES", lanes)
     monkeypatch.setattr(layout, "thread_count", lambda: threads)
@@ -134,7 +134,7 @@ with pytest.raises(ssm.ModelError, match="do not all see the same checkpoint"):
 """
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_hosts_give_the_right_posterior(expected, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

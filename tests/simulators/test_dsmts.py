@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 
 pytest.importorskip("libsbml")
-pytestmark = pytest.mark.slow
 
 PATHS = 10_000
 
@@ -28,7 +28,7 @@ def compared(reference, case, **keywords):
         yield paths[:, varies], mean[varies], sd[varies]
 
 
-@pytest.mark.parametrize("case", range(1, 40))
+@pytest.mark.parametrize("case", slow_or_thorough(range(1, 40), lambda number: number % 3 == 0))
 def test_gillespie_passes_the_suite(reference, case):
     for paths, mean, sd in compared(reference, case):
         z = np.sqrt(PATHS) * (paths.mean(0) - mean) / sd
@@ -41,7 +41,7 @@ def test_gillespie_passes_the_suite(reference, case):
         np.testing.assert_array_less(np.abs(y), 7)
 
 
-@pytest.mark.parametrize("case", [1, 5, 21, 23, 31])
+@pytest.mark.parametrize("case", slow_or_thorough([1, 5, 21, 23, 31]))
 @pytest.mark.parametrize("simulator", ["TauLeap", "Langevin"])
 def test_approximate_simulators_come_within_two_percent(reference, simulator, case):
     for paths, mean, sd in compared(reference, case, simulator=getattr(ssm, simulator)(0.02)):
@@ -53,6 +53,7 @@ def test_approximate_simulators_come_within_two_percent(reference, simulator, ca
 
 
 # Some Level 2 files hold counts, but leave their unit at the default.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*built-in unit 'substance'")
 def test_files_as_users_bring_them_load_and_simulate(reference):
     files = sorted((reference / "sbml").glob("*.xml"))

@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from checks import assert_mean, assert_unbiased
 from scipy import stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 from benchmarks.problems import london
@@ -108,6 +109,7 @@ def test_seitl_with_stages_gives_the_tristan_da_cunha_likelihood(reference):
     assert_unbiased(found, -118.26, 0.06, exact_error=0.05)
 
 
+@pytest.mark.thorough
 @slow
 @pytest.mark.parametrize("build", [london.as_reactions, london.as_functions])
 def test_measles_in_london(build, reference):
@@ -119,8 +121,7 @@ def test_measles_in_london(build, reference):
     assert abs(found.mean() + found.var(ddof=1) / 2 + 3801.7) < 1.5 + 3 * error
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("simulator", SIMULATORS, ids=repr)
+@pytest.mark.parametrize("simulator", slow_or_thorough(SIMULATORS), ids=repr)
 def test_random_events_match_their_closed_forms(simulator):
     model = ssm.ReactionModel(
         "X[g] -> 0, rate = 0 * walk[g] * Y0",

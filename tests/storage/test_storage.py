@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 from jaxssm.data.table import period_of
@@ -334,10 +335,9 @@ CALLS[name](0, MODEL, DATA, PRIORS, checkpoint=path)
 """
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "stage", "saves"),
-    [("smc2", "row by row", 1), ("smc2", "smc2", 4), ("pmmh", "pmmh", 40)],
+    slow_or_thorough([("smc2", "row by row", 1), ("smc2", "smc2", 4), ("pmmh", "pmmh", 40)]),
 )
 def test_a_run_killed_in_the_middle_of_a_write_resumes_exactly(name, stage, saves, tmp_path):
     command = [sys.executable, "-c", KILLED, name, tmp_path / "run", stage, str(saves)]

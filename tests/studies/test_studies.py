@@ -74,7 +74,7 @@ def test_the_command_prints_a_summary_and_saves_a_plot(tmp_path, capsys):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_command_keeps_compiled_code_unless_told_not_to(tmp_path):
     own = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     # NumPyro orders a law's arguments by their hashes, so the priors' small kernel has variants.
