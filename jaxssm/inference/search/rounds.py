@@ -124,7 +124,7 @@ class Rounds:
         if not np.isfinite(own.log_weights).any():
             return mode
         position = own.position
-        log_weights = weights.flattened_to(own.log_weights, min(len(position), self.draws) / 4)
+        log_weights = weights.flattened_to(own.log_weights, len(position) / 4)
         if len(position) > _MOST_FITTED:
             kept = weights.systematic(generator, log_weights, _MOST_FITTED)
             kept, copies = np.unique(kept, return_counts=True)
