@@ -208,6 +208,7 @@ def whole_digit(key, params):
 DIGITS = ssm.StateSpaceModel(whole_digit, still, {"y": "x", "same": "0 * x + 4"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "reach"),
     [("gaussian", 1.959964), ("cauchy", 12.706205), ("laplace", 2.995732), ("uniform", 0.95)],

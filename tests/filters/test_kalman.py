@@ -278,6 +278,7 @@ def test_factors_hold_any_singular_covariance(loadings, powers):
     np.testing.assert_allclose(covariance / scales, loadings @ loadings.T, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_nile(reference):
     data = ssm.read_csv(reference / "nile.csv")
     assert ssm.loglik(0, LEVEL, data, NILE, filter=ssm.Kalman()) == pytest.approx(

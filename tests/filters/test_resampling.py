@@ -32,6 +32,7 @@ def test_offspring_follow_the_weights(scheme):
         assert (offspring >= np.floor(expected)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_no_dead_particle_is_picked_among_a_million(scheme):
     generator = np.random.default_rng(1)

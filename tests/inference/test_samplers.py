@@ -69,7 +69,9 @@ def ess(posterior, name):
     return posterior.summary().loc[name, "ess"]
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize(
+    "name", [n if n == "infer" else pytest.param(n, marks=pytest.mark.slow) for n in SAMPLERS]
+)
 def test_the_exact_immigration_death_posterior(name):
     posterior = fitted(name)
     assert list(posterior.summary().index) == list(EXACT)
@@ -233,6 +235,7 @@ def test_batched_steps_are_exact_where_the_prior_is_steep():
         assert_moments(move.thetas.position, count, exact.mean(), exact.std())
 
 
+@pytest.mark.slow
 def test_smc2_tempers_a_vague_prior():
     data = ssm.Data([1, 2], {"n": [40, 50]})
     priors = {"k": dist.Exponential(1e-3), "scale": 1}

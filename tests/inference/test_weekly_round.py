@@ -78,6 +78,7 @@ def test_samplers_that_go_by_rows_refuse_to_update_it():
         posterior.update(1, WEEKS)
 
 
+@pytest.mark.slow
 def test_a_backtest_scores_the_exact_forecasts():
     table = backtest(0, LEVEL, DATA, PRIORS, [3, 5.5, 7, 8], horizon=2, ess=1000, paths=4000)
     assert table[["origin", "horizon"]].to_numpy().tolist() == [
@@ -122,6 +123,7 @@ def test_each_origin_fits_its_own_vintage():
     assert table["median"].tolist() == pytest.approx([194, 20], abs=4)
 
 
+@pytest.mark.slow
 def test_a_panel_with_dimensions_is_tested_scored_and_plotted():
     mpl.use("agg")
     model = still({"y[g]": "Poisson(k * size[g])"}, dims={"g": ["a", "b"]}, params={"size": [1, 2]})

@@ -27,6 +27,7 @@ def checked(data):
     return posterior_of(MODEL, data, ssm.Auxiliary(64), k=3.0).check(interval=0.8)
 
 
+@pytest.mark.slow
 def test_on_the_models_own_data_the_pits_are_uniform_and_the_intervals_cover():
     table = checked(ssm.simulate(1, MODEL, {"k": 3}, TIMES).data())
     for _, part in table.groupby("column"):

@@ -162,6 +162,7 @@ def test_it_holds_for_fresh_paths_with_noise_stages_and_random_events(x64):
         assert_no_difference(posterior, [1, 2, 3], [ssm.Event(0.7, {"k": "k"})])
 
 
+@pytest.mark.slow
 def test_rounding_cannot_grow_in_a_chaotic_map():
     model = ssm.ReactionModel(
         "",
@@ -176,6 +177,7 @@ def test_rounding_cannot_grow_in_a_chaotic_map():
     )
 
 
+@pytest.mark.slow
 def test_under_gillespie_the_drift_is_kept_and_firings_are_counted():
     model = ssm.ReactionModel(
         "arrival: 0 -> X, rate = k * effort",

@@ -47,6 +47,7 @@ def test_a_change_in_the_future_pairs_with_the_forecast(plain):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", [0, 2, 1.5])
 def test_a_change_in_the_past_leaves_the_later_rows_unseen(plain, when):
     times = np.union1d(TIMES, [when])
@@ -65,6 +66,7 @@ def test_a_change_in_the_past_leaves_the_later_rows_unseen(plain, when):
         assert then.std() < 0.85 * np.sqrt(33 * 0.5 * 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", [0.5, 2.75])
 def test_a_change_between_two_rows_shares_the_past_and_starts_from_the_bridge(when):
     # Only arrivals change X, so given the rows they fall uniformly between them.

@@ -126,6 +126,7 @@ def no_cpu_backend(monkeypatch):
         monkeypatch.setattr(jax, name, without_cpu(getattr(jax, name)))
 
 
+@pytest.mark.slow
 def test_smc2_gives_the_same_draws_without_a_cpu_backend(request):
     expected = unbroken("smc2")
     request.getfixturevalue("no_cpu_backend")
@@ -177,6 +178,7 @@ def test_a_checkpoint_that_is_open_for_a_moment_is_written_without_a_word(tmp_pa
     assert os.listdir(tmp_path) == ["run"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("refusals", "error", "files"),
     [

@@ -77,7 +77,7 @@ def assert_variance(values, expected):
     assert_mean((values - values.mean(axis=0)) ** 2, expected)
 
 
-@each()
+@each(slow=["TauLeap", "Langevin"])
 def test_competing_exits_have_the_known_mean_at_irregular_times(name):
     times = np.array([0, 0.3, 17.5, 18, 110, 400])
     found = run(name, times, a0=1000, kb=1e-4, kc=3e-4)
@@ -216,7 +216,7 @@ def test_pairing_of_a_few_molecules_follows_the_master_equation(name):
     assert_mean(run(name, [900], p0=5, kp=2e-4)["P"], linalg.expm(900 * generator)[0] @ [5, 3, 1])
 
 
-@each(CONTINUOUS)
+@each(CONTINUOUS, slow=["Langevin"])
 def test_continuous_pairing_is_x_squared_over_two(name):
     start, rate = (0.5, 2) if name == "ODE" else (2000, 5e-8)
     assert_mean(run(name, [1000], p0=start, kp=rate)["P"], 1 / (1 / start + 1000 * rate))

@@ -130,6 +130,7 @@ def interrupt_at(monkeypatch, call):
     return steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "call"), [("smc2", 3), ("pmmh", 3), ("pmmh", 30), ("pmmh", 70)])
 def test_ctrl_c_leaves_a_checkpoint_that_resumes_exactly(name, call, tmp_path, monkeypatch):
     run = functools.partial(CALLS[name], 0, MODEL, DATA, PRIORS, checkpoint=tmp_path / "run")

@@ -92,7 +92,7 @@ def mle(
         particles: The particles per start, for IF2.
         proposal: How IF2 proposes states, as for `storvik`.
         filter: `FiniteState()`, `Twisted`, or `LinearNoise()` to climb that approximation. For a
-            panel it may be any filter. By default it is chosen and sized at `start`.
+            panel it may be any filter. By default it is chosen and sized for the data.
         progress: Whether to show a progress bar. With None it shows on a terminal or in a notebook.
         devices: The devices that share the work: a number of them, "all", or a list of JAX devices.
             None uses the default device.
