@@ -8,6 +8,7 @@ import oracle
 import pytest
 from checks import SIGMAS, assert_unbiased
 from scipy import stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 
@@ -117,8 +118,7 @@ def test_total_collapse_is_minus_infinity(filter):
     assert (info.dead_row == 1).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("filter", MAIN, ids=str)
+@pytest.mark.parametrize("filter", slow_or_thorough(MAIN), ids=str)
 def test_jit_and_vmap_match_the_plain_call(filter):
     def estimate(key, beta):
         return ssm.loglik(key, MODEL, TABLES["plain"], PARAMS | {"beta": beta}, filter=filter)

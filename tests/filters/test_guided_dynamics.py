@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from checks import assert_unbiased
 from scipy import integrate, stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 
@@ -70,20 +71,19 @@ def exact_loglik(case, density, dt=None):
 LAWS = {"Normal(X, 0.4)": lambda y, x: stats.norm.pdf(y, x, 0.4), "X": np.equal}
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     ("case", "law", "dt", "proposal"),
-    [
-        slow("covariate", "X", None, "linear"),
-        slow("events", "Normal(X, 0.4)", 0.1, "linear"),
-        slow("t", "Normal(X, 0.4)", None, "linear"),
-        slow("events", "X", None, "ratio"),
-        slow("steady", "X", 0.1, "linear"),
-        slow("covariate", "Normal(X, 0.4)", 0.1, "ratio"),
-    ],
+    slow_or_thorough(
+        [
+            ("covariate", "X", None, "linear"),
+            ("events", "Normal(X, 0.4)", 0.1, "linear"),
+            ("t", "Normal(X, 0.4)", None, "linear"),
+            ("events", "X", None, "ratio"),
+            ("steady", "X", 0.1, "linear"),
+            ("covariate", "Normal(X, 0.4)", 0.1, "ratio"),
+        ],
+        lambda number: number < 2,
+    ),
 )
 def test_guiding_is_unbiased_and_cuts_the_variance(case, law, dt, proposal):
     simulator = ssm.TauLeap(dt, "exponential") if dt else ssm.Gillespie()
@@ -113,8 +113,7 @@ def test_exact_incidence_under_a_hazard_that_varies(simulator):
     assert_unbiased(estimates, stats.poisson.logpmf(counts, means).sum(), precision=0.015)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", slow_or_thorough([False, True]))
 def test_guided_leaps_among_a_million(x64):
     # Two exits compete. What one takes in a row is binomial, whatever the step.
     leaving = ssm.ReactionModel(

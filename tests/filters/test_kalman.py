@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpyro.infer.util import log_density
 from scipy import stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 from jaxssm.filters.estimation.estimator import Estimator
@@ -213,8 +214,7 @@ def test_the_customary_vague_start():
     assert found == pytest.approx(exact, abs=1e-3)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", list(kalman_oracle.structures()))
+@pytest.mark.parametrize("name", slow_or_thorough(list(kalman_oracle.structures())))
 def test_vague_starts_give_the_exact_likelihood_and_states(name):
     model, data, exact = structural(name)
     for vague in (1e7, 1e8 if name == "months" else 1e12):
@@ -233,8 +233,9 @@ def test_vague_starts_give_the_exact_likelihood_and_states(name):
         assert (abs(errors[:, ~uncertain]) < 1e-3).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["two sensors", "months", "exact ARMA", "no noise"])
+@pytest.mark.parametrize(
+    "name", slow_or_thorough(["two sensors", "months", "exact ARMA", "no noise"])
+)
 def test_vague_starts_give_the_exact_gradient(name):
     model, data, exact = structural(name)
     slopes = jax.jit(jax.grad(lambda params: ssm.loglik(0, model, data, params)))

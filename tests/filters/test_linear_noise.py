@@ -7,6 +7,7 @@ import pytest
 from checks import SIGMAS, assert_mean, assert_moments, assert_unbiased
 from scipy import stats
 from scipy.linalg import expm
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 
@@ -67,9 +68,10 @@ def test_a_first_order_network_has_its_exact_moments_and_likelihood(x64):
     assert run.approximate
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "simulator", [ssm.Gillespie(), ssm.TauLeap(0.5, "exponential"), ssm.Langevin(0.25)], ids=str
+    "simulator",
+    slow_or_thorough([ssm.Gillespie(), ssm.TauLeap(0.5, "exponential"), ssm.Langevin(0.25)]),
+    ids=str,
 )
 def test_dimensions_stages_covariates_and_events_have_the_moments_of_simulated_paths(simulator):
     noise = ", noise = 0.3" * isinstance(simulator, ssm.TauLeap)
@@ -114,8 +116,9 @@ def test_an_outbreak_among_a_million_is_within_a_nat_of_a_large_filter():
     assert abs(found - exact) + SIGMAS * error < 1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("simulator", [ssm.Gillespie(), ssm.Langevin(0.02)], ids=str)
+@pytest.mark.parametrize(
+    "simulator", slow_or_thorough([ssm.Gillespie(), ssm.Langevin(0.02)]), ids=str
+)
 def test_the_gradient_holds_through_many_steps_and_an_events_time(simulator):
     model = CHAIN.replace(
         reactions=CHAIN.reactions.replace("0.7", "fast"),

@@ -6,6 +6,7 @@ import oracle
 import pytest
 from checks import SIGMAS, assert_unbiased
 from scipy import stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 
@@ -40,7 +41,7 @@ def test_the_oracle_gives_the_known_values():
 @pytest.mark.parametrize("rates", ABAKALIKI_VALUES)
 @pytest.mark.parametrize(
     "filter",
-    [ssm.Auxiliary(256), pytest.param(ssm.Bootstrap(4096), marks=pytest.mark.slow)],
+    [ssm.Auxiliary(256), pytest.param(ssm.Bootstrap(4096), marks=pytest.mark.thorough)],
     ids=str,
 )
 def test_abakaliki(filter, rates):
@@ -49,17 +50,18 @@ def test_abakaliki(filter, rates):
     assert_unbiased(estimates, ABAKALIKI_VALUES[rates], precision=0.08)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "filter"),
-    [
-        ("count", ssm.Bootstrap(256)),
-        *(
-            (column, f)
-            for column in ("noisy", "exact")
-            for f in (ssm.Bootstrap(1024), ssm.Auxiliary(256))
-        ),
-    ],
+    slow_or_thorough(
+        [
+            ("count", ssm.Bootstrap(256)),
+            *(
+                (column, f)
+                for column in ("noisy", "exact")
+                for f in (ssm.Bootstrap(1024), ssm.Auxiliary(256))
+            ),
+        ]
+    ),
     ids=str,
 )
 def test_immigration_death(column, filter):
@@ -79,7 +81,7 @@ def test_autoregulation_d1(filter):
     assert_unbiased(estimates, -477.68, precision=0.15, exact_error=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_autoregulation_d2_is_quiet_under_guidance():
     study = ssm.studies.autoregulation(variant="d2")
     guided, blind = (
@@ -134,7 +136,7 @@ def test_eyam_posterior(reference):
         pytest.param(ssm.smc2, {}, marks=pytest.mark.slow),
         pytest.param(ssm.pmmh, {}, marks=pytest.mark.slow),
         pytest.param(
-            ssm.smc2, {"filter": ssm.Bootstrap(10), "draws": 1000}, marks=pytest.mark.slow
+            ssm.smc2, {"filter": ssm.Bootstrap(10), "draws": 1000}, marks=pytest.mark.thorough
         ),
         pytest.param(
             ssm.pmmh,
@@ -155,13 +157,8 @@ def test_abakaliki_posterior(sampler, settings, recwarn):
         assert abs(np.log(posterior.draws[name]).mean() - mean) < SIGMAS * sd / np.sqrt(ess)
 
 
-@pytest.mark.parametrize(
-    "sampler",
-    [
-        pytest.param(ssm.infer, marks=pytest.mark.slow),
-        pytest.param(ssm.smc2, marks=pytest.mark.thorough),
-    ],
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("sampler", [ssm.infer, ssm.smc2])
 def test_tristan_da_cunha_posterior(reference, sampler, recwarn):
     study = ssm.studies.seitl(reference / "tristan_da_cunha.csv", stages=4)
     chains = {

@@ -14,6 +14,7 @@ import pytest
 from checks import assert_unbiased
 from leap_oracle import Outcomes
 from scipy import integrate, stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 from benchmarks.problems import london, seasons
@@ -218,8 +219,7 @@ def smooth_loglik():
     return of_x + of_r + np.log(of_v) + stats.nbinom.logpmf([14, 2, 6], 3, 1 / 3).sum()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", slow_or_thorough([False, True]))
 def test_langevin_and_continuous_draws(x64):
     with jax.enable_x64(x64):
         assert_unbiased(estimates(SMOOTH, MEASURED, "own"), smooth_loglik(), precision=0.01)
@@ -247,7 +247,7 @@ def test_a_lockdown_needs_few_particles(reference):
     assert_unbiased(found, -893.27, exact_error=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_london_has_a_low_variance_and_no_nan(reference):
     data, covariates = london.tables(reference / "measles")
     model, priors = london.as_reactions(covariates), Priors(london.PRIORS)

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pytest
 from checks import SIGMAS, assert_moments
 from scipy import special, stats
+from tiers import slow_or_thorough
 
 import jaxssm as ssm
 from jaxssm.inference.infer import weighing
@@ -205,8 +206,7 @@ def test_heavy_tailed_noise_gives_no_flattering_ess():
     assert abs(error) < SIGMAS * np.sqrt(variance / posterior.diagnostics["ess"])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", slow_or_thorough([False, True]))
 def test_a_regression_with_25_coefficients_through_a_noisy_filter(x64):
     generator, x = np.random.default_rng(1), np.asarray(DESIGN, float)
     y = x @ generator.normal(size=25) + generator.normal(0, 2**0.5, 60)
