@@ -35,7 +35,7 @@ def traces(cells: int) -> ssm.Panel:
 
 def main() -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("--cells", nargs="+", type=int, default=[5, 20, 50])
+    parser.add_argument("--cells", nargs="+", type=int, default=[50])
     args, rows = parser.parse_args(), []
     for cells in args.cells:
         panel = traces(cells)

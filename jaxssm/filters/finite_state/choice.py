@@ -83,5 +83,5 @@ def _updates(box: Box, series: Series) -> float:
 
     with on_host():
         rate = max(float(jax.jit(fastest)()), 0)
-    durations = np.append(rows.window.duration, process.burn_in or 0)
+    durations = np.append(rows.window.duration, np.float64(process.burn_in or 0))
     return float(box.size * terms_for(rate * durations, np).sum())
