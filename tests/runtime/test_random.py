@@ -155,3 +155,14 @@ def test_the_event_loops_logarithm_is_as_good_as_float32():
         exact = np.log(values.astype(np.float64))
         error = np.abs(jax.jit(positive_log)(values) - exact)
         assert (error <= 2 * np.spacing(np.abs(exact).astype(np.float32))).all()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="fuses across a barrier, to no harm")
+def test_the_lanes_keys_are_not_fused_with_further_hashing():
+    def draw(keys):
+        return Stream.for_particles(keys, 8).branch("path").uniforms()[0]
+
+    text = jax.jit(draw).lower(Seed.of(0).keys(4)).compile().as_text()
+    # Threefry has 22 of these and each further hash 4. With 30, JAX 0.11 stalls on some kernels.
+    assert 20 <= max(kernel.count(" xor(") for kernel in text.split("\n}")) <= 22
