@@ -63,7 +63,8 @@ class Stream(NamedTuple):
         """Returns the stream of the particles with these numbers, in the run of each key."""
         words = _traced_threefry(keys[:, :1], keys[:, 1:], _word(numbers), _word(0))
         # Fused with further hashing, the chain is so long that JAX 0.11's compiler stalls on it.
-        return cls(*jax.lax.optimization_barrier(words), _word(0))
+        key0, key1 = jax.lax.optimization_barrier(words)
+        return cls(key0, key1, _word(0))
 
     @classmethod
     def unused(cls, lanes: tuple[int, ...]) -> "Stream":
