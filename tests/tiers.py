@@ -10,5 +10,6 @@ def slow_or_thorough(cases, slow=lambda number: number == 0):
         if not hasattr(case, "marks"):
             case = pytest.param(*case) if isinstance(case, tuple) else pytest.param(case)
         tier = pytest.mark.slow if slow(number) else pytest.mark.thorough
-        marked.append(pytest.param(*case.values, marks=[*case.marks, tier], id=case.id))
+        others = [mark for mark in case.marks if mark.name != "slow"]
+        marked.append(pytest.param(*case.values, marks=[*others, tier], id=case.id))
     return marked

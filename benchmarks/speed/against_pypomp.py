@@ -2,12 +2,12 @@
 
 import functools
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import pypomp
 
 import jaxssm as ssm
 from benchmarks.problems import london
@@ -23,9 +23,11 @@ def right(*estimates: Any) -> bool:
 
 
 def run() -> list[dict[str, Any]]:
-    if not FOLDER.is_dir():
-        print(f"London is skipped, since {FOLDER} is absent.")
+    if not (FOLDER.is_dir() and find_spec("pypomp")):
+        print(f'London is skipped, since it needs {FOLDER} and `pip install -e ".[bench]"`.')
         return []
+    import pypomp
+
     data, covariates = london.tables(FOLDER)
     reactions, functions = (
         functools.partial(

@@ -110,7 +110,6 @@ def test_seitl_with_stages_gives_the_tristan_da_cunha_likelihood(reference):
 
 
 @pytest.mark.thorough
-@slow
 @pytest.mark.parametrize("build", [london.as_reactions, london.as_functions])
 def test_measles_in_london(build, reference):
     data, covariates = london.tables(reference / "measles")
